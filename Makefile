@@ -1,0 +1,28 @@
+PYTHON ?= python3
+DEVICE ?= cpu
+ROWS ?=
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/has-demo
+	$(BIN)/python examples/demo.py
+
+test: .venv/has-dev
+	$(BIN)/python -m pytest -n auto --dist loadfile
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-bench $(if $(filter cuda%,$(DEVICE)),.venv/has-cuda)
+	$(BIN)/python -m benchmarks --device $(DEVICE) $(ROWS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
