@@ -1,0 +1,1 @@
+"""Layout, dtypes, borders, windows and the registry: the rules that every operation shares."""

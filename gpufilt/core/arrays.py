@@ -1,0 +1,60 @@
+"""The two kinds of array that operations compute on: NumPy's and CuPy's."""
+
+import importlib
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+from array_api_compat import is_cupy_array
+from numpy.typing import DTypeLike
+
+Array: TypeAlias = Any
+"""An array of either device. CuPy ships no types, so the alias can only document."""
+
+
+def on_gpu(array: object) -> bool:
+    return type(array) is not np.ndarray and bool(is_cupy_array(array))
+
+
+def namespace(array: Array) -> ModuleType:
+    """The array API namespace, ``xp``, for code that is written once for both devices."""
+    return importlib.import_module(f"array_api_compat.{'cupy' if on_gpu(array) else 'numpy'}")
+
+
+def library(array: Array) -> ModuleType:
+    """NumPy or CuPy itself, for what they share beyond the array API."""
+    return sys.modules["cupy"] if on_gpu(array) else np
+
+
+def device_of(array: Array) -> AbstractContextManager[object]:
+    """A context in which new arrays and launches go to the device of ``array``."""
+    return array.device if on_gpu(array) else nullcontext()
+
+
+def device_name(array: Array) -> str:
+    return f"cuda:{array.device.id}" if on_gpu(array) else "cpu"
+
+
+def empty(like: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An uninitialised C-ordered array of the same kind as ``like``."""
+    return library(like).empty(shape, dtype)
+
+
+def upload(like: Array, values: np.ndarray[Any, Any]) -> Array:
+    """Host ``values`` as a clean array of the same kind as ``like``."""
+    return library(like).asarray(clean(values))
+
+
+def is_clean(array: Array) -> bool:
+    """Whether a kernel may use the array's memory as it stands."""
+    if on_gpu(array):
+        return bool(array.flags.c_contiguous)
+    flags = array.flags
+    return bool(flags.c_contiguous and flags.aligned and array.dtype.isnative)
+
+
+def clean(array: Array) -> Array:
+    """The array itself if it is C-ordered, aligned and in native byte order; else such a copy."""
+    return array if is_clean(array) else array.astype(array.dtype.newbyteorder("="), order="C")

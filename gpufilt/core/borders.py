@@ -1,0 +1,93 @@
+"""What a window finds outside the image, and what it does with NaN."""
+
+import math
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpufilt.core import checks
+from gpufilt.core.dtypes import DType, limits
+
+Mode: TypeAlias = Literal["nearest", "reflect", "mirror", "wrap", "constant", "shrink", "keep"]
+NanPolicy: TypeAlias = Literal["propagate", "omit"]
+
+# The codes that kernels get; kernels/border.cuh has the same.
+NEAREST, REFLECT, MIRROR, WRAP, CONSTANT, SHRINK = range(6)
+_CODES = {
+    "nearest": NEAREST,
+    "reflect": REFLECT,
+    "mirror": MIRROR,
+    "wrap": WRAP,
+    "constant": CONSTANT,
+    "shrink": SHRINK,
+    "keep": NEAREST,  # the frame is computed like any other, then copied over
+}
+
+
+class Border(NamedTuple):
+    mode: Mode = "nearest"
+    cval: float = 0
+    omit_nan: bool = False
+
+    @property
+    def code(self) -> int:
+        return _CODES[self.mode]
+
+
+def parse_border(
+    mode: Mode,
+    cval: float,
+    nan_policy: NanPolicy = "propagate",
+    *,
+    exact: DType | None = None,
+    partial: bool = False,
+) -> Border:
+    """Check an operation's border arguments.
+
+    ``exact`` is the dtype that must hold ``cval``, for operations that pick input values.
+    ``partial`` says that the operation can work on part of a window, as "shrink" and "omit" need.
+    """
+    checks.choice("mode", mode, _CODES)
+    checks.choice("nan_policy", nan_policy, ("propagate", "omit"))
+    if not partial and mode == "shrink":
+        others = ", ".join(repr(name) for name in _CODES if name != "shrink")
+        raise ValueError(f"this operation does not offer mode='shrink'; use one of {others}")
+    if not partial and nan_policy == "omit":
+        raise ValueError("this operation does not offer nan_policy='omit'; use 'propagate'")
+    if not isinstance(cval, int | float | np.integer | np.floating | np.bool_):
+        raise TypeError(f"cval must be a number, not {cval!r}")
+    return Border(mode, _constant(cval, exact) if mode == "constant" else 0, nan_policy == "omit")
+
+
+def source_indices(start: int, stop: int, length: int, mode: Mode) -> np.ndarray[Any, Any]:
+    """Where positions ``start`` to ``stop`` of an extended axis come from; -1 for nowhere."""
+    index = np.arange(start, stop)
+    if mode == "wrap":
+        return index % length
+    if mode == "reflect":
+        index %= 2 * length
+        return np.minimum(index, 2 * length - 1 - index)
+    if mode == "mirror":
+        period = max(2 * length - 2, 1)
+        index %= period
+        return np.minimum(index, period - index)
+    if mode in ("constant", "shrink"):
+        return np.where((index >= 0) & (index < length), index, -1)
+    return np.clip(index, 0, length - 1)
+
+
+def _constant(cval: Any, exact: DType | None) -> float:
+    cval = cval.item() if isinstance(cval, np.generic) else cval
+    if exact is not None and exact.kind != "f":
+        low, high = limits(exact)
+        if not low <= cval <= high or cval != int(cval):
+            raise ValueError(
+                f"cval must be an integer from {low} to {high} for {exact} images, not {cval}"
+            )
+        return int(cval)
+    if isinstance(cval, float) and not math.isfinite(cval):
+        return cval
+    if exact is None:
+        return checks.number("cval", +cval)
+    largest = float(np.finfo(exact).max)
+    return float(exact.type(checks.number("cval", +cval, -largest, largest)))

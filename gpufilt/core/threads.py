@@ -1,0 +1,40 @@
+"""How many CPU threads a call may use."""
+
+import os
+
+from gpufilt.core import checks
+
+_MOST = 4096
+_count: int | None = None
+
+
+def set_num_threads(n: int | None) -> None:
+    """Set how many CPU threads a call may use. Results do not depend on it.
+
+    Parameters
+    ----------
+    n : int or None
+        The count. None restores the default: ``GPUFILT_NUM_THREADS`` if it is set, else the
+        number of CPUs that this process may use.
+    """
+    global _count
+    _count = None if n is None else checks.integer("n", n, 1, _MOST)
+
+
+def get_num_threads() -> int:
+    """How many CPU threads a call may use."""
+    global _count
+    if _count is None:
+        _count = _default()
+    return _count
+
+
+def _default() -> int:
+    text = os.environ.get("GPUFILT_NUM_THREADS", "").strip()
+    if not text:
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+    if not (text.isdecimal() and 1 <= int(text) <= _MOST):
+        raise ValueError(f"GPUFILT_NUM_THREADS must be an integer from 1 to {_MOST}, not {text!r}")
+    return int(text)
