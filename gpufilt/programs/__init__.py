@@ -1,0 +1,1 @@
+"""Straight-line programs over pixels, written once and emitted for either backend."""
