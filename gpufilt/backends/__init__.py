@@ -1,0 +1,1 @@
+"""The primitives that operations rest on, and their CPU and CUDA implementations."""

@@ -1,0 +1,73 @@
+"""A bounded cache for what lives on a device, and releasing all such caches."""
+
+import os
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+from gpufilt.core.arrays import Array, on_gpu
+
+_Item = TypeVar("_Item")
+_caches: list["DeviceCache[Any]"] = []
+
+
+class DeviceCache(Generic[_Item]):
+    """Keeps the most recently used items, within a count and a number of bytes.
+
+    An item belongs to the device and stream that it was made on: another stream could read it
+    before it is complete, or after its memory has been reused.
+    """
+
+    def __init__(self, most_items: int, most_bytes: int) -> None:
+        self._most_items, self._most_bytes = most_items, most_bytes
+        self.clear()
+        _caches.append(self)
+
+    def get(self, like: Array, key: Hashable, make: Callable[[], _Item]) -> _Item:
+        """The item for ``key`` beside the array ``like``, made now if it is not held."""
+        place = (key, _place(like))
+        with self._lock:
+            if place in self._items:
+                self._items.move_to_end(place)
+                return self._items[place]
+        item = make()
+        with self._lock:
+            self._items[place] = item
+            while len(self._items) > self._most_items or self.nbytes > self._most_bytes:
+                self._items.popitem(last=False)
+        return item
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(item, "nbytes", 0) for item in self._items.values())
+
+    def clear(self) -> None:
+        # A new lock too, as a forked child may inherit one that is held.
+        self._lock = threading.Lock()
+        self._items: OrderedDict[Hashable, _Item] = OrderedDict()
+
+
+def free_memory() -> None:
+    """Release gpufilt's cached tables, transfer functions and plans, and CuPy's idle memory."""
+    _clear_caches()
+    if "cupy" in sys.modules:
+        from gpufilt.backends.cuda.runtime import release_pools
+
+        release_pools()
+
+
+def _clear_caches() -> None:
+    for cache in _caches:
+        cache.clear()
+
+
+def _place(like: Array) -> Hashable:
+    if not on_gpu(like):
+        return None
+    return type(like), like.device.id, sys.modules["cupy"].cuda.get_current_stream()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_clear_caches)

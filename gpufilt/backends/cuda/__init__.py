@@ -1,0 +1,1 @@
+"""The primitives as launches of the kernels in ``gpufilt.kernels``, through CuPy."""

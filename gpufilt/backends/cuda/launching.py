@@ -1,0 +1,74 @@
+"""Compiling and launching kernels.
+
+CuPy checks nothing at a launch. Pass contiguous arrays, and NumPy scalars of exactly the
+parameter's type: a Python float would arrive as a double.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt.backends.cuda.runtime import load_cupy
+from gpufilt.backends.cuda.sources import assemble
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Border
+
+# Only an explicit fma fuses, as on the CPU, so that the backends round alike.
+OPTIONS = ("--std=c++17", "--fmad=false")
+SHARED_BYTES = 48 << 10  # what every GPU grants a block without being asked
+
+_GRID_SIDE = 65535
+_LONGEST_SIDE = 2**30 - 2**16  # twice this, and a window, still fits the kernels' 32-bit indices
+_PLANES = np.dtype(
+    [("images", "i8")]
+    + [(name, "i4") for name in ("rows", "columns", "channels", "mode", "top", "out_rows")]
+)
+
+
+class Kernel(NamedTuple):
+    """A kernel in a file of ``gpufilt.kernels``, named with its template arguments."""
+
+    file: str
+    name: str
+    generated: str = ""
+    """Source to compile after the file."""
+
+    def launch(self, blocks: int, batch: int, threads: int, *arguments: Any, shared: int = 0) -> None:
+        """Run ``blocks`` blocks for each of ``batch`` items, on the current device and stream.
+
+        The kernel finds its item with ``batch_index()``. ``shared`` sizes ``dynamic_shared``.
+        """
+        layers = -(-batch // _GRID_SIDE)
+        grid = (blocks, -(-batch // layers), layers)
+        _function(load_cupy(), self)(grid, (threads,), arguments, shared_mem=shared)
+
+
+@functools.lru_cache(maxsize=512)
+def _function(cupy: Any, kernel: Kernel) -> Any:
+    """One of these serves every device: CuPy compiles and loads it for each on first use."""
+    source = assemble(kernel.file, kernel.generated)
+    module = cupy.RawModule(code=source, options=OPTIONS, name_expressions=[kernel.name])
+    return module.get_function(kernel.name)
+
+
+def compute_capability(array: Array) -> int:
+    """Such as 86, for the GPU that holds ``array``."""
+    return int(array.device.compute_capability)
+
+
+def planes(images: Array, border: Border | None = None, out: Array = None, top: int = 0) -> Any:
+    """The ``Planes`` argument of a kernel."""
+    count, rows, columns, channels = images.shape
+    if max(rows, columns * channels) > _LONGEST_SIDE:
+        raise ValueError(
+            f"on a GPU an image may have {_LONGEST_SIDE} samples a side, "
+            f"not {rows} rows of {columns * channels}"
+        )
+    out_rows = rows if out is None else out.shape[1]
+    return np.array([(count, rows, columns, channels, (border or Border()).code, top, out_rows)], _PLANES)
+
+
+def integers(*values: int) -> Any:
+    """An argument for a struct whose members are all i32."""
+    return np.array([(values,)], [("values", "i4", (len(values),))])

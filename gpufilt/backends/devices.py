@@ -1,0 +1,65 @@
+"""Finding devices, and moving arrays between them."""
+
+import re
+from typing import Any
+
+from gpufilt.backends.cuda.runtime import CudaUnavailableError, device_count, load_cupy
+from gpufilt.core.arrays import Array, clean, on_gpu
+from gpufilt.core.dtypes import supported
+from gpufilt.core.interchange import adopt
+
+
+def devices() -> list[str]:
+    """The devices that can be used: ``"cpu"``, then ``"cuda:0"`` and so on."""
+    try:
+        return ["cpu", *(f"cuda:{index}" for index in range(device_count()))]
+    except CudaUnavailableError:
+        return ["cpu"]
+
+
+def resolve_device(device: str) -> str:
+    """``device`` as one of ``devices()``. If CUDA is asked for and missing, say what is missing."""
+    match = isinstance(device, str) and re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", device)
+    if not match:
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}")
+    if device == "cpu":
+        return device
+    if device == "auto":
+        return devices()[:2][-1]
+    index, count = int(match[1] or 0), device_count()
+    if index >= count:
+        raise CudaUnavailableError(f"there is no {device}; the devices are {', '.join(devices())}")
+    return f"cuda:{index}"
+
+
+def to_device(array: Any, device: str = "auto") -> Array:
+    """Move an array to a device, without a copy if it is there already.
+
+    Parameters
+    ----------
+    array : array
+        A NumPy, CuPy or DLPack array, or anything that NumPy reads as one.
+    device : str
+        ``"cpu"``, ``"cuda:N"``, or ``"auto"`` for a GPU if there is one.
+
+    Returns
+    -------
+    array
+        A NumPy array on the CPU, a CuPy array on a GPU.
+    """
+    target = resolve_device(device)
+    array = adopt(array, "array")
+    if on_gpu(array):
+        if device == "auto" or target == f"cuda:{array.device.id}":
+            return array
+        with array.device:
+            # The host is the one route between two GPUs that needs no peer access.
+            array = array.get()
+    if target == "cpu":
+        return array
+    if array.dtype.kind != "c":
+        supported(array.dtype, "array")
+    cupy = load_cupy()
+    with cupy.cuda.Device(int(target.partition(":")[2])):
+        # Pinned input is read in place, so the caller may not get it back before the copy ends.
+        return cupy.asarray(clean(array), blocking=True)

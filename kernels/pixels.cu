@@ -1,0 +1,39 @@
+// Runs a pixel program (see gpufilt/backends/cuda/emitter.py) over runs of adjacent samples.
+#include "convert.cuh"
+#include "planes.cuh"
+
+constexpr int pixel_threads = 256;
+constexpr int pixels_per_thread = 4;
+
+template <int Inputs> struct Runs {
+  i64 lines, rows, width;
+  i64 strides[Inputs][2];  // of each input, from image to image and from row to row
+};
+
+// No pointer is __restrict__, as an input may be the output.
+template <class Program, class Out, class... In>
+__global__ void __launch_bounds__(pixel_threads)
+    run_pixels(Out* out, Runs<sizeof...(In)> runs, typename Program::Parameters parameters,
+               const In*... inputs) {
+  const i64 line = batch_index();
+  if (line >= runs.lines) return;
+  const i64 image = runs.rows == 1 ? line : line / runs.rows, row = line - image * runs.rows;
+  const i64 first = i64(blockIdx.x) * (pixel_threads * pixels_per_thread) + threadIdx.x;
+  int index = 0;
+  ((inputs += image * runs.strides[index][0] + row * runs.strides[index][1] + first, ++index), ...);
+  out += line * runs.width + first;
+  const i32 left = i32(lesser<i64>(runs.width - first, pixel_threads * pixels_per_thread));
+
+  // All loads come before the first store, so that they are in flight together.
+  Out results[pixels_per_thread] = {};
+#pragma unroll
+  for (int i = 0; i < pixels_per_thread; ++i) {
+    if (i * pixel_threads >= left) continue;
+    const auto keep = [&](int, auto value) { results[i] = Out(value); };
+    Program::run(inputs[i * pixel_threads]..., parameters, keep);
+  }
+#pragma unroll
+  for (int i = 0; i < pixels_per_thread; ++i) {
+    if (i * pixel_threads < left) out[i * pixel_threads] = results[i];
+  }
+}

@@ -1,0 +1,82 @@
+// Runs a window program (see gpufilt/backends/cuda/emitter.py) over a whole batch.
+//
+// A block stages a tile and its halo in shared memory. Each thread then runs the program, in
+// registers, for groups of vertically adjacent outputs. Where a cell is a pair, its second pixel
+// lies one tile further down, so every tap stays one aligned load.
+#include "pairs.cuh"
+#include "tiles.cuh"
+
+constexpr int window_tile_width = 128;
+constexpr int window_threads = 256;
+
+template <class Program, class T, class Staged, class Cell, class Out>
+__global__ void __launch_bounds__(window_threads)
+    run_window(const T* __restrict__ images, Out* __restrict__ out, Planes planes, Staged fill,
+               typename Program::Parameters parameters) {
+  constexpr bool paired = sizeof(Cell) != sizeof(Staged);
+  constexpr int tile_rows = Program::tile_rows, channels = Program::channels;
+  constexpr int lead = round_up(Program::left * channels, quad);
+  constexpr int pitch = lead + window_tile_width + round_up(Program::right * channels, quad);
+  constexpr int cells = (Program::above + tile_rows + Program::below) * pitch;
+  __shared__ __align__(16) Cell tile[cells];
+
+  const i64 image = batch_index();
+  if (image >= planes.images) return;
+  const i32 width = planes.width();
+  const u32 tiles_across = (width + window_tile_width - 1) / window_tile_width;
+  const i32 first_row = blockIdx.x / tiles_across * (paired ? 2 * tile_rows : tile_rows);
+  const i32 first_sample = blockIdx.x % tiles_across * window_tile_width;
+
+  const Extended<T, Staged> source(images, planes, image, channels, fill);
+  bool holds_nan = false;
+#pragma unroll 1
+  for (u32 cell = threadIdx.x * quad; cell < cells; cell += window_threads * quad) {
+    const i32 row = planes.top + first_row - Program::above + i32(cell / pitch);
+    const i32 sample = first_sample - lead + i32(cell % pitch);
+    const auto upper = source.quad_at(row, sample);
+    Pack<Cell, quad> staged;
+    if constexpr (paired) {
+      const auto lower = source.quad_at(row + tile_rows, sample);
+#pragma unroll
+      for (int i = 0; i < quad; ++i) staged.at[i].bits = upper.at[i] | u32(lower.at[i]) << 16;
+    } else {
+      staged = upper;
+    }
+    *reinterpret_cast<Pack<Cell, quad>*>(tile + cell) = staged;
+    if constexpr (Program::marks_nan) {
+#pragma unroll
+      for (int i = 0; i < quad; ++i) holds_nan |= upper.at[i] == greatest<Staged>;
+    }
+  }
+  holds_nan = __syncthreads_or(holds_nan);
+
+  const i32 across = threadIdx.x % window_tile_width;
+  if (first_sample + across >= width) return;
+  const i32 rows_left = planes.out_rows - first_row;
+  const i32 last_group = lesser(tile_rows, rows_left);
+  constexpr int group_step = window_threads / window_tile_width * Program::rows;
+#pragma unroll 1
+  for (i32 group = threadIdx.x / window_tile_width * Program::rows; group < last_group;
+       group += group_step) {
+    const Cell* centre = tile + (Program::above + group) * pitch + lead + across;
+    Out* column = out + planes.out_row_start(image, first_row + group) + first_sample + across;
+    const auto tap = [&](int row, int offset) { return centre[row * pitch + offset * channels]; };
+    const auto put = [&](int row, Out value) {
+      if (group + row < rows_left) column[i64(row) * width] = value;
+    };
+    Program::run(tap, parameters, [&](int row, auto value) {
+      if constexpr (paired) {
+        put(row, Out(value.bits));
+        put(row + tile_rows, Out(value.bits >> 16));
+      } else {
+        put(row, Out(value));
+      }
+    });
+    if constexpr (Program::marks_nan) {
+      if (!holds_nan) continue;
+      Program::find_nan(tap, parameters, [&](int row, bool is_nan) {
+        if (is_nan) put(row, from_key<Out>(greatest<Key<Out>>));
+      });
+    }
+  }
+}
