@@ -1,0 +1,3 @@
+"""Pipelines, streams, folder runs and Dask."""
+
+__all__: list[str] = []

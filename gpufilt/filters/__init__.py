@@ -1,0 +1,1 @@
+"""The public operations, by topic: checks, mathematics, and calls to primitives."""

@@ -1,0 +1,3 @@
+"""Frequency filters and restoration."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Smoothing, convolution, edges and sharpening."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Noise models."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Order statistics and morphology."""
+
+__all__: list[str] = []

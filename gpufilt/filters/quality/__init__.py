@@ -1,0 +1,3 @@
+"""Measuring noise and quality, and choosing a filter."""
+
+__all__: list[str] = []

@@ -1,0 +1,49 @@
+"""The descriptions of the parameters that mean the same in every operation."""
+
+import re
+from collections.abc import Iterable
+
+SHARED = {
+    "images": (
+        "array, shape (..., rows, columns[, channels])",
+        "One image or a batch, on the CPU or a GPU.",
+    ),
+    "size": ("int or (rows, columns)", "The window, at most 4095 a side."),
+    "footprint": ("2-D bool array, optional", "A window of any shape, in place of `size`."),
+    "mode": (
+        "{'nearest', 'reflect', 'mirror', 'wrap', 'constant', 'keep'}",
+        "What lies outside the image; 'keep' copies the pixels whose window leaves it.",
+    ),
+    "cval": ("number", "The value outside the image under mode='constant'."),
+    "nan_policy": ("{'propagate'}", "A window that holds a NaN gives NaN."),
+    "levels": ("int, optional", "The number of grey levels, such as 4096 for 12-bit data."),
+    "value_range": ("(low, high), optional", "The ends of the grey scale."),
+    "dtype": ("dtype, optional", "Another type for the result."),
+    "channel_axis": (
+        "int, 'auto' or None",
+        "The axis of channels; 'auto' takes the last of three or more, if it has 4 or fewer.",
+    ),
+    "out": ("array, optional", "Receives the result and is returned. It may be the input."),
+}
+
+_SECTION = re.compile(r"^( *)Parameters\n *-+\n((?:.+\n)*)", re.MULTILINE)
+
+
+def with_shared_parameters(doc: str, names: Iterable[str]) -> str:
+    """``doc`` with its Parameters section completed from ``SHARED``, in the order of ``names``."""
+    section = _SECTION.search(doc)
+    if section is None:
+        return doc
+    indent = section[1]
+    own: dict[str, str] = {}
+    name = ""
+    for line in section[2].splitlines(keepends=True):
+        if not line[len(indent)].isspace():
+            name = line.replace(",", " ").split()[0]
+        own[name] = own.get(name, "") + line
+    shared = {
+        name: f"{indent}{name} : {kind}\n{indent}    {text}\n"
+        for name, (kind, text) in SHARED.items()
+    }
+    entries = "".join(own.get(name) or shared.get(name, "") for name in names)
+    return doc[: section.start(2)] + entries + doc[section.end(2) :]

@@ -1,0 +1,3 @@
+"""Point operations and histograms."""
+
+__all__: list[str] = []

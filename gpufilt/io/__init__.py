@@ -1,0 +1,3 @@
+"""Reading and writing image files."""
+
+__all__: list[str] = []
