@@ -1,0 +1,1 @@
+"""Slow, obvious definitions in plain NumPy. They share no code with gpufilt."""
