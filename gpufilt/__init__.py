@@ -4,18 +4,31 @@ The public interface is ``gpufilt.__all__`` and the command line. Submodules may
 """
 
 # ruff: noqa: F403
-from gpufilt import batch, io
+from gpufilt import batch, diagnosis, io
 from gpufilt.backends.caches import free_memory
 from gpufilt.backends.devices import devices, to_device
 from gpufilt.batch import *
 from gpufilt.core.threads import get_num_threads, set_num_threads
-from gpufilt.filters import directional, frequency, linear, noise, order, quality, tone
+from gpufilt.diagnosis import *
+from gpufilt.filters import (
+    denoising,
+    directional,
+    frequency,
+    linear,
+    noise,
+    order,
+    quality,
+    ranks,
+    tone,
+)
+from gpufilt.filters.denoising import *
 from gpufilt.filters.directional import *
 from gpufilt.filters.frequency import *
 from gpufilt.filters.linear import *
 from gpufilt.filters.noise import *
 from gpufilt.filters.order import *
 from gpufilt.filters.quality import *
+from gpufilt.filters.ranks import *
 from gpufilt.filters.tone import *
 from gpufilt.io import *
 
@@ -23,11 +36,14 @@ __version__ = "0.1.0"
 
 __all__ = ["devices", "free_memory", "get_num_threads", "set_num_threads", "to_device"]
 __all__ += directional.__all__
+__all__ += ranks.__all__
 __all__ += order.__all__
 __all__ += tone.__all__
 __all__ += linear.__all__
 __all__ += frequency.__all__
 __all__ += noise.__all__
 __all__ += quality.__all__
+__all__ += denoising.__all__
+__all__ += diagnosis.__all__
 __all__ += io.__all__
 __all__ += batch.__all__

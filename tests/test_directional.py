@@ -36,7 +36,9 @@ def test_family_in_every_mode(backend, rng, algorithm, name, arguments):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_dtype(backend, rng, dtype):
-    check(backend, "max_median", random_image(rng, (70, 140), dtype), size=5, mode="constant", cval=1)
+    check(
+        backend, "max_median", random_image(rng, (70, 140), dtype), size=5, mode="constant", cval=1
+    )
 
 
 @pytest.mark.parametrize("dtype", ["int16", "uint64"])
@@ -45,14 +47,18 @@ def test_sliding_orders_signed_and_wide_values(backend, rng, dtype):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (2, 63), (3, 64), (67, 129), (2, 5, 45, 3)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 9), (9, 1), (2, 63), (3, 64), (67, 129), (2, 5, 45, 3)]
+)
 def test_shapes_around_tiles_and_vectors(backend, rng, algorithm, shape):
     with force(lines=algorithm):
         for mode in ("mirror", "wrap"):
             check(backend, "max_median", random_image(rng, shape, "uint8"), size=5, mode=mode)
 
 
-@pytest.mark.parametrize(("algorithm", "shape"), [("network", (5, 7000)), ("sliding", (1100, 3)), ("sliding", (2, 1100))])
+@pytest.mark.parametrize(
+    ("algorithm", "shape"), [("network", (5, 7000)), ("sliding", (1100, 3)), ("sliding", (2, 1100))]
+)
 def test_several_strips_and_runs(backend, rng, algorithm, shape):
     with force(lines=algorithm):
         check(backend, "max_median", random_image(rng, shape, "uint8"), size=5, mode="wrap")
@@ -60,7 +66,13 @@ def test_several_strips_and_runs(backend, rng, algorithm, shape):
 
 @pytest.mark.parametrize("size", [1, 3, 15, 17, 101])
 def test_sizes(backend, rng, size):
-    check(backend, "multistage_median", random_image(rng, (23, 31), "uint8"), size=size, mode="reflect")
+    check(
+        backend,
+        "multistage_median",
+        random_image(rng, (23, 31), "uint8"),
+        size=size,
+        mode="reflect",
+    )
 
 
 def test_longest_line(backend, rng):

@@ -63,7 +63,7 @@ def _clear_caches() -> None:
         cache.clear()
 
 
-def _place(like: Array) -> Hashable:
+def _place(like: Array) -> object:
     if not on_gpu(like):
         return None
     return type(like), like.device.id, sys.modules["cupy"].cuda.get_current_stream()

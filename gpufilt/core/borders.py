@@ -11,7 +11,7 @@ from gpufilt.core.dtypes import DType, limits
 Mode: TypeAlias = Literal["nearest", "reflect", "mirror", "wrap", "constant", "shrink", "keep"]
 NanPolicy: TypeAlias = Literal["propagate", "omit"]
 
-# The codes that kernels get; kernels/border.cuh has the same.
+# The codes that kernels get; kernels/planes.cuh has the same.
 NEAREST, REFLECT, MIRROR, WRAP, CONSTANT, SHRINK = range(6)
 _CODES = {
     "nearest": NEAREST,

@@ -64,7 +64,8 @@ def parse_window(size: Size, footprint: Any = None, name: str = "size") -> Windo
     if footprint is not None:
         return _from_footprint(footprint)
     sides = checks.pair(name, size) if isinstance(size, tuple | list | np.ndarray) else (size, size)
-    return Window(*(checks.integer(name, side, 1, MAX_SIDE) for side in sides))
+    rows, columns = [checks.integer(name, side, 1, MAX_SIDE) for side in sides]
+    return Window(rows, columns)
 
 
 def parse_odd_size(size: int, name: str = "size") -> int:

@@ -149,7 +149,9 @@ def directional_median(
     >>> gf.directional_median(np.array([[1, 9, 2, 3, 0, 4]]), size=3)
     array([[1, 2, 3, 2, 3, 4]])
     """
-    return _apply(Call(images, channel_axis, out), _one_line(size, direction), mode, cval, nan_policy)
+    return _apply(
+        Call(images, channel_axis, out), _one_line(size, direction), mode, cval, nan_policy
+    )
 
 
 @operation(_TOPIC, "exact", one_window)

@@ -47,7 +47,8 @@ class Tracer:
 
     def constant(self, value: float, dtype: DTypeLike) -> Value:
         """A number that is compiled into the program."""
-        typed = np.dtype(dtype).type(value)
+        scalar_type: Any = np.dtype(dtype).type
+        typed = scalar_type(value)
         if typed.dtype.kind != "f" and typed != value:
             raise TypeError(f"the constant {value} is no {typed.dtype}")
         return self.record("constant", typed.dtype.name, detail=typed.item())

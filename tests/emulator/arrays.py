@@ -34,7 +34,9 @@ class ndarray:
     @property
     def flags(self):
         flags = self._data.flags
-        return types.SimpleNamespace(c_contiguous=flags.c_contiguous, f_contiguous=flags.f_contiguous)
+        return types.SimpleNamespace(
+            c_contiguous=flags.c_contiguous, f_contiguous=flags.f_contiguous
+        )
 
     def __len__(self):
         return len(self._data)
@@ -171,19 +173,23 @@ def asarray(a, dtype=None, order=None, *, copy=None, blocking=False):
 
 def _forward(name):
     function = getattr(np.ndarray, name)
-    return lambda self, *arguments, **keywords: compute(name, function, self, *arguments, **keywords)
+    return lambda self, *arguments, **keywords: compute(
+        name, function, self, *arguments, **keywords
+    )
 
 
 def _on_host(name):
     return lambda self: getattr(self.get(), name)()
 
 
-_BINARY = "add sub mul truediv floordiv mod pow and or xor lshift rshift matmul".split()
+_BINARY = "add sub mul truediv floordiv mod pow and or xor lshift rshift matmul"
+_OTHER_OPERATORS = "lt le gt ge eq ne neg pos abs invert"
+_METHODS = """view transpose swapaxes squeeze ravel copy fill conj round clip repeat take flatten
+    sum prod mean var std min max argmin argmax any all cumsum nonzero argsort sort dot"""
 for _name in (
-    *(f"__{side}{name}__" for name in _BINARY for side in ("", "r", "i")),
-    *(f"__{name}__" for name in "lt le gt ge eq ne neg pos abs invert".split()),
-    *"view transpose swapaxes squeeze ravel copy fill conj round clip repeat take".split(),
-    *"sum prod mean var std min max argmin argmax any all cumsum nonzero argsort".split(),
+    *(f"__{side}{name}__" for name in _BINARY.split() for side in ("", "r", "i")),
+    *(f"__{name}__" for name in _OTHER_OPERATORS.split()),
+    *_METHODS.split(),
 ):
     setattr(ndarray, _name, _forward(_name))
 for _name in ("__bool__", "__int__", "__float__", "__complex__", "item", "tolist"):

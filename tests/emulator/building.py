@@ -88,7 +88,9 @@ class EmulatedKernel(ctypes.Structure):
 def build_kernels(source, names):
     """The kernels ``names`` of one source, compiled together."""
     entries = ", ".join(f"emu::Entry<&{name}>::kernel" for name in names)
-    text = f'#include "cuda.h"\n{source}\nextern "C" {{ emu::Kernel emu_kernels[] = {{{entries}}}; }}'
+    text = (
+        f'#include "cuda.h"\n{source}\nextern "C" {{ emu::Kernel emu_kernels[] = {{{entries}}}; }}'
+    )
     library = ctypes.CDLL(str(_build(text, _KERNEL_FLAGS, (str(_runtime_path()), "-lm", "-lgcc"))))
     kernels = (EmulatedKernel * len(names)).in_dll(library, "emu_kernels")
     return dict(zip(names, kernels, strict=True))

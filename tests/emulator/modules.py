@@ -109,6 +109,9 @@ def _packed(label, argument, is_pointer, kind, size):
     elif not isinstance(argument, np.generic | np.ndarray) or argument.size != 1:
         raise TypeError(f"{label} must be a NumPy scalar, not {type(argument).__name__}")
     # A pointer to a struct, such as a complex number, may see any array.
-    if not (is_pointer and kind == "V") and (argument.dtype.kind, argument.itemsize) != (kind, size):
+    if not (is_pointer and kind == "V") and (argument.dtype.kind, argument.itemsize) != (
+        kind,
+        size,
+    ):
         raise TypeError(f"{label} is {argument.dtype}, but the kernel takes {kind}{size}")
     return np.array([argument.data.ptr], np.uintp) if is_pointer else np.array(argument)

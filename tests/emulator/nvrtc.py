@@ -14,7 +14,9 @@ ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 
 # Taken now, while the real CuPy is the one that is imported.
 _CUPY_OPTIONS = (
-    *core.add_cupy_include_dirs(core.add_runtime_include_dirs(core.assemble_cupy_compiler_options(()))),
+    *core.add_cupy_include_dirs(
+        core.add_runtime_include_dirs(core.assemble_cupy_compiler_options(()))
+    ),
     "-ftz=true",
     "--device-as-default-execution-space",
 )

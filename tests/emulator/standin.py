@@ -139,7 +139,19 @@ def build():
     scipy_fft = _module("cupyx.scipy.fft", scipy.fft, real_scipy_fft)
     cupyx_scipy = _module("cupyx.scipy", fft=scipy_fft)
     cupyx = _module("cupyx", None, real_cupyx, scipy=cupyx_scipy, empty_pinned=_empty_pinned)
-    built = [cupy, cuda, runtime, device, memory, fft, config, linalg, cupyx, cupyx_scipy, scipy_fft]
+    built = [
+        cupy,
+        cuda,
+        runtime,
+        device,
+        memory,
+        fft,
+        config,
+        linalg,
+        cupyx,
+        cupyx_scipy,
+        scipy_fft,
+    ]
     return {module.__name__: module for module in built}
 
 

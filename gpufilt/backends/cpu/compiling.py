@@ -7,9 +7,9 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.extending import intrinsic
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
 
 from gpufilt.backends.cpu.disk_cache import KernelCache
 
@@ -41,7 +41,7 @@ def routine(function: Callable[..., int], module: str | None = None) -> Any:
     """
     identity = _name_uniquely(function)
     signature = ((types.int64,) * function.__code__.co_argcount, types.int64)
-    compiled = CFunc(function, signature, {}, {"error_model": "numpy"})
+    compiled: Any = CFunc(function, signature, {}, {"error_model": "numpy"})
     compiled._cache = KernelCache(module or function.__module__, identity)
     compiled.compile()
     return compiled
@@ -49,7 +49,7 @@ def routine(function: Callable[..., int], module: str | None = None) -> Any:
 
 @intrinsic
 def no_unrolling(typing: Any) -> Any:
-    """Keep LLVM from unrolling and vectorising the caller's loops, which halves its compile time."""
+    """Keep LLVM from unrolling and vectorising the caller's loops: it compiles twice as fast."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.function.attributes.add("optsize")

@@ -103,7 +103,9 @@ class Sweep:
 
     def _compute(self, node: Node, source: DType, operands: list[Any]) -> Any:
         if node.op in vector_ir.CONVERSIONS:
-            return vector_ir.convert(self.builder, node.op, operands[0], source, np.dtype(node.type))
+            return vector_ir.convert(
+                self.builder, node.op, operands[0], source, np.dtype(node.type)
+            )
         return vector_ir.apply(self.builder, node.op, source, operands)
 
 
@@ -118,7 +120,9 @@ def compile_routine(write: Callable[..., None], lanes: int, *recipe: object) -> 
     @intrinsic
     def body(typing: Any, table: Any, count: Any, parameters: Any, flag: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            function = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [INDEX] * 4), "sweep")
+            function = ir.Function(
+                builder.module, ir.FunctionType(ir.VoidType(), [INDEX] * 4), "sweep"
+            )
             # Inlined into Numba's wrapper, the body would be compiled twice.
             function.attributes.add("noinline")
             function.linkage = "internal"

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.compiling import helper, kernel, no_unrolling
 from gpufilt.backends.cpu.memory import carve, pointer
-from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.pool import read_only, run_tasks
 from gpufilt.backends.cpu.simd import (
     from_key,

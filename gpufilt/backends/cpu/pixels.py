@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpufilt.backends.broadcasting import broadcast_runs
+from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.compiling import kernel, no_unrolling
 from gpufilt.backends.cpu.emitter import Sweep, compile_routine, parameter_bytes
 from gpufilt.backends.cpu.memory import address, call_routine, carve, copy_bytes
-from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.pool import run_tasks
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.core.arrays import Array

@@ -131,7 +131,9 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments[1:], (yes, no), strict=True)
-        return builder.select(arguments[0], *(_as(context, builder, *pair, result) for pair in pairs))
+        return builder.select(
+            arguments[0], *(_as(context, builder, *pair, result) for pair in pairs)
+        )
 
     return result(mask, yes, no), generate
 
@@ -176,7 +178,7 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, memory: Any, index: Any, lanes: Any) -> Any:
-    """The elements from flat ``index`` of a pointer or C-ordered array; ``lanes`` as in ``splat``."""
+    """Elements from flat ``index`` of a pointer or C-ordered array; ``lanes`` as in ``splat``."""
     if (count := _lane_count(lanes)) is None:
         return None
     result = Vector(memory.dtype, count)

@@ -68,7 +68,12 @@ def store(builder: Any, pointer: Any, value: Any) -> None:
 
 def prefetch(builder: Any, pointer: Any, level: int = 1, write: bool = False) -> None:
     """Ask for a cache line to be brought into cache ``level``. Any address is safe."""
-    operands = [builder.bitcast(pointer, BYTE.as_pointer()), WORD(int(write)), WORD(4 - level), WORD(1)]
+    operands = [
+        builder.bitcast(pointer, BYTE.as_pointer()),
+        WORD(int(write)),
+        WORD(4 - level),
+        WORD(1),
+    ]
     call(builder, "llvm.prefetch.p0", ir.VoidType(), operands)
 
 
@@ -141,7 +146,9 @@ def saturate(builder: Any, value: Any, source: DType, target: DType) -> Any:
         value = bounded("min", value, high) if limits(source)[1] > high else value
         return cast(builder, value, source, target)
     if low < 0:
-        value = builder.select(builder.fcmp_ordered("ord", value, value), value, constant(value.type, 0))
+        value = builder.select(
+            builder.fcmp_ordered("ord", value, value), value, constant(value.type, 0)
+        )
     value = apply(builder, "rint", source, [bounded("max", value, low)])  # NaN loses to the bound
     if target.itemsize < source.itemsize:
         return cast(builder, bounded("min", value, high), source, target)

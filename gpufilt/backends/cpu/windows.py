@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt.backends.cpu import vector_ir
+from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.compiling import kernel, no_unrolling
 from gpufilt.backends.cpu.emitter import Sweep, compile_routine, parameter_bytes
 from gpufilt.backends.cpu.memory import address, call_routine, carve, copy_bytes, pointer
-from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.pool import read_only, run_tasks, thread_count
 from gpufilt.backends.cpu.staging import map_halo, source_index, stage_routine
 from gpufilt.backends.cpu.target import CACHE_LINE, VECTOR_BYTES

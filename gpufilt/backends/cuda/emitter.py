@@ -60,7 +60,8 @@ def function(name: str, graph: Graph, inputs: str = "Tap tap", cell: str | None 
     template = "class Tap, class Put" if "Tap" in inputs else "class Put"
     lines = [
         f"  template <{template}>",
-        f"  static __device__ __forceinline__ void {name}({inputs}, const Parameters& p, Put put) {{",
+        "  static __device__ __forceinline__ void",
+        f"  {name}({inputs}, const Parameters& p, Put put) {{",
     ]
     for index, node in enumerate(graph.nodes):
         kind, expression = c_type(node.type), _expression(graph, node)

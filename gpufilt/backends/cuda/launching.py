@@ -34,7 +34,9 @@ class Kernel(NamedTuple):
     generated: str = ""
     """Source to compile after the file."""
 
-    def launch(self, blocks: int, batch: int, threads: int, *arguments: Any, shared: int = 0) -> None:
+    def launch(
+        self, blocks: int, batch: int, threads: int, *arguments: Any, shared: int = 0
+    ) -> None:
         """Run ``blocks`` blocks for each of ``batch`` items, on the current device and stream.
 
         The kernel finds its item with ``batch_index()``. ``shared`` sizes ``dynamic_shared``.
@@ -66,7 +68,9 @@ def planes(images: Array, border: Border | None = None, out: Array = None, top: 
             f"not {rows} rows of {columns * channels}"
         )
     out_rows = rows if out is None else out.shape[1]
-    return np.array([(count, rows, columns, channels, (border or Border()).code, top, out_rows)], _PLANES)
+    return np.array(
+        [(count, rows, columns, channels, (border or Border()).code, top, out_rows)], _PLANES
+    )
 
 
 def integers(*values: int) -> Any:

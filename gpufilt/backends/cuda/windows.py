@@ -86,6 +86,8 @@ def _tile_rows(traced: TracedWindow, channels: int, cell_bytes: int) -> int:
     pitch = _TILE_WIDTH + sum(-(-side * channels // 4) * 4 for side in (left, right))
     groups = min(SHARED_BYTES // (pitch * cell_bytes) - above - below, _TILE_ROWS) // traced.rows
     if groups < 1:
-        raise ValueError(f"a window that reaches {traced.margins} is too large for a window program")
+        raise ValueError(
+            f"a window that reaches {traced.margins} is too large for a window program"
+        )
     # An even number keeps both rows of threads busy.
     return traced.rows * max(groups - groups % 2, 1)

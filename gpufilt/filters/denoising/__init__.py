@@ -1,0 +1,3 @@
+"""Estimating noise and removing it."""
+
+__all__: list[str] = []

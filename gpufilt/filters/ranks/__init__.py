@@ -1,0 +1,3 @@
+"""The median, and any other rank of a window."""
+
+__all__: list[str] = []
