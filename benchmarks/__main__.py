@@ -1,0 +1,54 @@
+"""Measure gpufilt beside its peers and print Markdown tables."""
+
+import argparse
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+import gpufilt as gf
+from benchmarks import racing, report
+from benchmarks.cases import Limit, Race
+from benchmarks.rows import all_rows
+from gpufilt.backends.devices import resolve_device
+from gpufilt.core.arrays import device_of
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("patterns", nargs="*", help="regular expressions for the rows' names")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    parser.add_argument("--list", action="store_true", help="name the rows and run nothing")
+    options = parser.parse_args(arguments)
+    try:
+        device = resolve_device(options.device)
+    except ValueError as error:
+        parser.error(str(error))
+    rows = [row for row in all_rows() if re.search("|".join(options.patterns), row.name)]
+    if not rows:
+        parser.error("no row has such a name; --list shows them")
+    if options.list:
+        print(*(row.name for row in rows), sep="\n")
+        return
+    with device_of(gf.to_device(np.zeros(1), device)):
+        _run_races([row for row in rows if isinstance(row, Race)], device)
+    if device == "cpu":
+        _measure_limits([row for row in rows if isinstance(row, Limit)])
+
+
+def _run_races(races: list[Race], device: str) -> None:
+    if races:
+        print(report.heading(report.CPU_COLUMNS if device == "cpu" else report.GPU_COLUMNS))
+    for race in races:
+        print(report.race_line(race, racing.run(race, device)), flush=True)
+
+
+def _measure_limits(limits: list[Limit]) -> None:
+    if limits:
+        print(report.heading(report.LIMIT_COLUMNS))
+    for limit in limits:
+        print(report.limit_line(limit, limit.measure()), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""Running a race: compare the results, then time them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gpufilt as gf
+from benchmarks import timing
+from benchmarks.cases import Filter, Peer, Race
+from gpufilt.core.layout import find_layout
+
+
+class Result(NamedTuple):
+    """Speeds in Mpixel/s."""
+
+    ours: float
+    copy: float
+    peers: dict[str, float]
+    with_transfers: dict[str, float]
+    """On a GPU: the same from host to host, ours under "gpufilt"."""
+
+
+def check(race: Race, device: str) -> list[Peer]:
+    """The peers to time on ``device``, once their results are found to be ours."""
+    image = race.make()
+    if device == "cpu":
+        return [peer for peer in race.peers if _agrees(race, peer, image, device)]
+    _compare(race, _gpu_against_cpu(race.ours(image)), image, device)
+    return [peer for peer in race.gpu_peers if _agrees(race, peer, image, device)]
+
+
+def run(race: Race, device: str) -> Result:
+    peers, image = check(race, device), race.make()
+    entrants = [("gpufilt", race.ours, image)]
+    entrants += [(peer.name, peer.run, _corner(image, peer.crop)) for peer in peers]
+    copy = ("copy", lambda array: array.copy(), image)
+    speeds = _speeds([*entrants, copy], device, on_device=True)
+    with_transfers = {} if device == "cpu" else _speeds(entrants, device, on_device=False)
+    return Result(speeds.pop("gpufilt"), speeds.pop("copy"), speeds, with_transfers)
+
+
+def _speeds(
+    entrants: list[tuple[str, Filter, Any]], device: str, on_device: bool
+) -> dict[str, float]:
+    runs = [
+        partial(function, gf.to_device(image, device))
+        if on_device
+        else partial(_host_to_host, function, image, device)
+        for _, function, image in entrants
+    ]
+    for warm_up in runs:
+        warm_up()
+    times = timing.best_times(runs, timing.wall_clock if device == "cpu" else timing.cuda_clock)
+    return {
+        name: _pixels(image) / seconds / 1e6
+        for (name, _, image), seconds in zip(entrants, times, strict=True)
+    }
+
+
+def _host_to_host(function: Filter, image: Any, device: str) -> Any:
+    return gf.to_device(function(gf.to_device(image, device)), "cpu")
+
+
+def _gpu_against_cpu(expected: Any) -> Peer:
+    tolerance = 1e-4 * float(np.abs(expected).max()) if expected.dtype.kind == "f" else 1
+    return Peer("the CPU", lambda image: expected, tolerance)
+
+
+def _agrees(race: Race, peer: Peer, image: Any, device: str) -> bool:
+    try:
+        _compare(race, peer, _corner(image, peer.crop), device)
+    except ModuleNotFoundError as error:
+        print(f"{race.name}: {peer.name} is left out, as {error.name} is not installed")
+        return False
+    return True
+
+
+def _compare(race: Race, peer: Peer, image: Any, device: str) -> None:
+    ours = _host_to_host(race.ours, image, device)
+    theirs = _host_to_host(peer.reference or peer.run, image, device)
+    theirs = peer.comparable(theirs) if peer.comparable else theirs
+    if peer.frame:
+        ours, theirs = (_inside(result, peer.frame) for result in (ours, theirs))
+    if ours.shape != theirs.shape or not np.allclose(
+        ours.astype(float), theirs.astype(float), rtol=0, atol=peer.tolerance, equal_nan=True
+    ):
+        raise AssertionError(f"{race.name}: our result is not that of {peer.name}")
+
+
+def _part(image: Any, part: slice) -> Any:
+    axes = find_layout(image.shape, "auto").image_axes
+    return image[tuple(part if axis in axes else slice(None) for axis in range(image.ndim))]
+
+
+def _corner(image: Any, side: int | None) -> Any:
+    return np.ascontiguousarray(_part(image, slice(side)))
+
+
+def _inside(image: Any, frame: int) -> Any:
+    return _part(image, slice(frame, -frame))
+
+
+def _pixels(image: Any) -> int:
+    images, rows, columns, _ = find_layout(image.shape, "auto").planes
+    return images * rows * columns
