@@ -23,15 +23,20 @@ def rows() -> Iterator[Race]:
     for name, function in _FAMILY.items():
         for size in (5, 9, 101) if name == "max_median" else (5, 9):
             for dtype in DTYPES:
-                on_cpu = _from_lines(np, ndimage, name, size)
                 yield Race(
                     f"{name} {size} {dtype}",
                     partial(photograph, dtype),
                     partial(function, size=size),
-                    [Peer("SciPy", on_cpu, crop=384 if size < 100 else 128)],
+                    [_peer("SciPy", np, ndimage, name, size, crop=384 if size < 100 else 128)],
                     _TARGETS[dtype] if size < 100 else None,
-                    [Peer("CuPy", _from_lines(cupy, cupy_ndimage, name, size))],
+                    [_peer("CuPy", cupy, cupy_ndimage, name, size)],
                 )
+
+
+def _peer(label: str, xp: Any, filters: Any, name: str, size: int, crop: int | None = None) -> Peer:
+    """Four line medians are timed, even where the peer would need eight ranks to do the job."""
+    timed = _from_lines(xp, filters, name.removeprefix("generalized_"), size)
+    return Peer(label, timed, crop=crop, reference=_from_lines(xp, filters, name, size))
 
 
 def _from_lines(xp: Any, filters: Any, name: str, size: int) -> Filter:
