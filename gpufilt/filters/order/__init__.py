@@ -1,3 +1,5 @@
 """Order statistics and morphology."""
 
-__all__: list[str] = []
+from gpufilt.filters.order.repetition import iterate, root
+
+__all__ = ["iterate", "root"]
