@@ -1,6 +1,7 @@
 """The decorator that makes a function a public operation."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,14 +16,7 @@ from gpufilt.filters.shared_docs import with_shared_parameters
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-LazyRunner = Callable[[Operation, Any, Arguments], Any]
-_lazy_runner: LazyRunner | None = None
-
-
-def set_lazy_runner(runner: LazyRunner) -> None:
-    """Name what runs an operation on a Dask array; it lives in a layer above this one."""
-    global _lazy_runner
-    _lazy_runner = runner
+_LAZY = "gpufilt.batch.lazy"  # by name: it lies in a layer above this one, and imports Dask
 
 
 def operation(
@@ -60,8 +54,8 @@ def operation(
 
 def _call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str, Any]) -> Any:
     original = named.pop(entry.subject)
-    if is_dask_array(original) and _lazy_runner is not None:
-        return _lazy_runner(entry, original, named)
+    if is_dask_array(original):
+        return importlib.import_module(_LAZY).run_lazily(entry, original, named)
     images = adopt(original, entry.subject)
     out = named.get("out")
     if out is not None:
