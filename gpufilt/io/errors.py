@@ -1,0 +1,80 @@
+"""The one error of this package, and the checks that every reader makes."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class ImageFileError(OSError, ValueError):
+    """An image file could not be read or written.
+
+    ``path`` names the file and ``cause`` says why. ``errno`` is set if the system refused.
+    """
+
+    def __init__(self, path: PathLike, cause: str, errno: int | None = None) -> None:
+        super().__init__(f"{os.fspath(path)}: {cause}")
+        self.path, self.cause, self.errno = os.fspath(path), cause, errno
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path, self.cause, self.errno)
+
+
+class _NotFoundError(ImageFileError, FileNotFoundError):
+    pass
+
+
+class _PermissionError(ImageFileError, PermissionError):
+    pass
+
+
+_BY_ERRNO = {errno.ENOENT: _NotFoundError, errno.EACCES: _PermissionError}
+
+
+class RefusalError(Exception):
+    """A cause, in our own words, from code that does not know the file's name."""
+
+
+@contextmanager
+def blaming(path: PathLike, failure: str) -> Iterator[None]:
+    """Turn whatever goes wrong into an ImageFileError; ``failure`` introduces a codec's words."""
+    try:
+        yield
+    except ImageFileError:
+        raise
+    except RefusalError as error:
+        raise ImageFileError(path, str(error)) from None
+    except MemoryError:
+        raise ImageFileError(path, "there is not enough memory for it", errno.ENOMEM) from None
+    except Exception as error:  # Codecs meet damaged data with every kind of exception.
+        if isinstance(error, OSError) and error.errno and error.strerror:
+            cause = error.strerror[0].lower() + error.strerror[1:]
+            raise _BY_ERRNO.get(error.errno, ImageFileError)(path, cause, error.errno) from None
+        raise ImageFileError(path, f"{failure} ({str(error) or type(error).__name__})") from error
+
+
+def truncated(detail: str) -> RefusalError:
+    return RefusalError(f"the file is truncated: {detail}")
+
+
+def damaged(detail: str) -> RefusalError:
+    return RefusalError(f"the file is damaged: {detail}")
+
+
+def check_size(width: int, height: int, pages: int, max_pixels: int) -> None:
+    """Refuse a header that declares no pixels or too many."""
+    size = f"{width} x {height} pixels" + ("" if pages == 1 else f" on each of {pages} pages")
+    if min(width, height, pages) <= 0:
+        raise RefusalError(f"the image is empty: its header declares {size}")
+    if width * height * pages > max_pixels:
+        raise too_large(size, max_pixels)
+
+
+def too_large(size: str, max_pixels: int) -> RefusalError:
+    return RefusalError(
+        f"the image is too large: its header declares {size}, "
+        f"and the limit (max_pixels, --max-pixels) is {max_pixels} pixels"
+    )

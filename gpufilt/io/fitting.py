@@ -1,0 +1,197 @@
+"""Fitting an image to what a format can hold, and naming what is lost on the way."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpufilt.io.errors import RefusalError
+from gpufilt.io.formats import FORMATS, Format
+from gpufilt.io.image import CHANNELS, Image
+from gpufilt.io.metadata import LABELS, Native
+from gpufilt.io.samples import Depth, Pixels, rescaled, saturated
+
+_ADVICE = "to keep the range, end with the rescale step or write TIFF"
+_PROFILE_SPACES = {"grey": b"GRAY", "rgb": b"RGB ", "cmyk": b"CMYK", "lab": b"Lab "}
+
+
+def fit(image: Image, name: str) -> Image:
+    """An image that the format ``name`` holds as it stands, with all ``losses`` listed."""
+    format = FORMATS[name]
+    if name != "tiff":
+        image = _fit_pages(image, format)
+    first, *others = (_fit_series(series, format) for series in image.series)
+    losses = dict.fromkeys(loss for series in (first, *others) for loss in series.losses)
+    return replace(first, others=tuple(others), losses=tuple(losses))
+
+
+def _fit_series(image: Image, format: Format) -> Image:
+    _, rows, columns, _ = image.frames.shape
+    if max(rows, columns) > format.longest_side:
+        raise RefusalError(
+            f"{format.label} holds at most {format.longest_side} pixels a side, "
+            f"not {columns} x {rows}; write TIFF"
+        )
+    image = _within_levels(image)
+    if format.bits is not None:
+        image = _fit_colour(_fit_extras(_unsigned(image, format), format), format)
+    return _fit_metadata(_fit_depth(image, format), format)
+
+
+def _losing(image: Image, loss: str, **changes: Any) -> Image:
+    return replace(image, losses=(*image.losses, loss), **changes)
+
+
+def _fit_pages(image: Image, format: Format) -> Image:
+    total, kept = sum(len(series.frames) for series in image.series), len(image.frames)
+    if not format.pages and image.batch_shape:
+        first = image.pixels[(0,) * len(image.batch_shape)]
+        image, kept = replace(image, pixels=first, axes=image.axes[-first.ndim :]), 1
+    if kept == total:
+        return image
+    held = "no pages of unequal size or type" if format.pages else "one page"
+    loss = f"{format.label} holds {held}: {total - kept} of {total} pages were left out; write TIFF"
+    return _losing(image, loss, others=())
+
+
+def count_clipped(image: Image, clipped: Pixels) -> int:
+    """How many pixels have a sample that was clipped."""
+    if image.channel_axis is None or not clipped.any():
+        return int(np.count_nonzero(clipped))
+    return int(np.count_nonzero(clipped.any(axis=-1)))
+
+
+def overflow_loss(count: int, depth: Depth) -> str:
+    return f"{count} pixels were clipped to {depth.white}, the top of the {depth} grey scale"
+
+
+def _within_levels(image: Image) -> Image:
+    if image.levels is None or image.pixels.max() < image.levels:
+        return image
+    pixels, clipped = saturated(image.pixels, image.depth)
+    return _losing(image, overflow_loss(count_clipped(image, clipped), image.depth), pixels=pixels)
+
+
+def _unsigned(image: Image, format: Format) -> Image:
+    """The image in bool, uint8 or uint16."""
+    old, pixels = image.depth, image.pixels
+    if old.dtype.kind in "bu" and old.dtype.itemsize <= 2:
+        return image
+    source = image.source or old
+    if source.dtype.kind in "bu" and source.dtype.itemsize <= 2:
+        new = source
+    else:
+        wide = source.dtype.kind != "f" and source.dtype.itemsize > 1 and format.bits == 16
+        new = Depth.of_bits(16 if wide else 8)
+    action = "rounded and saturated" if old.dtype.kind == "f" else "saturated"
+    if source.dtype.kind == old.dtype.kind == "f" and not ((pixels < 0) | (pixels > 1)).any():
+        action, pixels = "scaled from 0..1", pixels * np.float32(new.white)
+    pixels, clipped = saturated(pixels, new)
+    for channel in image.alpha_channels:
+        if image.source or action == "scaled from 0..1":
+            pixels[..., channel] = rescaled(image.pixels[..., channel], old, new)
+            clipped[..., channel] = False
+    loss = (
+        f"{format.label} cannot hold {old} samples: they were {action} to {new}, "
+        f"and {count_clipped(image, clipped)} pixels were clipped; {_ADVICE}"
+    )
+    return _losing(image, loss, pixels=pixels, levels=new.levels)
+
+
+def _with_channels(image: Image, pixels: Pixels, **changes: Any) -> Image:
+    axes = image.axes.removesuffix("S")
+    if pixels.shape[-1] == 1:
+        return replace(image, pixels=pixels[..., 0], axes=axes, **changes)
+    return replace(image, pixels=pixels, axes=axes + "S", **changes)
+
+
+def _fit_extras(image: Image, format: Format) -> Image:
+    """The image with no extra channel but, if the format holds it, one of straight alpha."""
+    if not image.extras or (image.extras == ("alpha",) and format.alpha):
+        return image
+    count, white, alpha = CHANNELS[image.colour], image.depth.white, image.alpha_channels[:1]
+    pixels = image.pixels[..., [*range(count), *alpha]]
+    if len(image.extras) > len(alpha):
+        lost = f"{len(image.extras) - len(alpha)} of {count + len(image.extras)} channels"
+        image = _losing(image, f"{format.label} cannot hold {lost}; write TIFF")
+    if alpha and image.extras[alpha[0] - count] == "premultiplied alpha":
+        straight = pixels[..., :-1] * float(white) / np.maximum(pixels[..., -1:], 1)
+        pixels[..., :-1] = saturated(straight, image.depth)[0]
+        image = _losing(image, f"{format.label} has no premultiplied alpha: it was divided out")
+    if alpha and format.alpha:
+        return _with_channels(image, pixels, extras=("alpha",))
+    if alpha:
+        image = _losing(image, f"{format.label} cannot hold the alpha channel: it was left out")
+    return _with_channels(image, pixels[..., :count], extras=())
+
+
+def _fit_colour(image: Image, format: Format) -> Image:
+    if image.colour in format.colours:
+        return image
+    if image.colour == "lab":
+        raise RefusalError(f"{format.label} cannot hold L*a*b* colour; write TIFF")
+    pixels = image.pixels if image.channel_axis else image.pixels[..., None]
+    colour, alpha = np.split(pixels, [CHANNELS[image.colour]], axis=-1)
+    white = np.float32(image.depth.white)
+    if image.colour == "grey":
+        colour = colour.repeat(3, axis=-1)
+    elif image.colour == "cmyk":
+        light = white - colour
+        colour = saturated(light[..., :3] * light[..., 3:] / white, image.depth)[0]
+        loss = f"{format.label} cannot hold CMYK: it became RGB, without colour management"
+        image = _losing(image, loss)
+    if "rgb" in format.colours:
+        return _with_channels(image, np.concatenate([colour, alpha], axis=-1), colour="rgb")
+    luma = (colour * np.array([0.299, 0.587, 0.114])).sum(axis=-1, keepdims=True)
+    image = _losing(image, f"{format.label} cannot hold colour: it became grey")
+    return _with_channels(image, saturated(luma, image.depth)[0], colour="grey")
+
+
+def _fit_depth(image: Image, format: Format) -> Image:
+    old = image.depth
+    if format.module == "npy":
+        loss = f"NPY cannot record the {old} grey scale; the values are unchanged"
+        return _losing(image, loss, levels=None) if image.levels else image
+    new = stored_depth(old, image.frames.shape[-1], format)
+    if new == old:
+        return image
+    image = replace(image, pixels=rescaled(image.pixels, old, new), levels=new.levels)
+    if old.white == 1:
+        return image
+    return _losing(image, f"{format.label} cannot hold {old} samples: they were scaled to {new}")
+
+
+def stored_depth(depth: Depth, channels: int, format: Format) -> Depth:
+    """The nearest type of sample that the format has."""
+    bilevel = depth.dtype.kind == "b"
+    if format.bits == 1:
+        return Depth.of_bits(1)
+    if bilevel and channels == 1 and format.label in ("PNG", "TIFF", "BMP", "PNM"):
+        return depth
+    if depth.levels and (
+        format.module == "pnm"
+        or (format.module == "tiff" and depth.levels == 2**depth.bits > 2)
+        or (format.module == "png" and depth.levels in (4, 16) and channels == 1)
+    ):
+        return depth
+    if bilevel or format.bits == 8:
+        return Depth.of_bits(8)
+    return Depth(depth.dtype)
+
+
+def _fit_metadata(image: Image, format: Format) -> Image:
+    metadata = image.metadata
+    unheld = [key for key in LABELS if getattr(metadata, key) and key not in format.keeps]
+    lost = [LABELS[key] for key in unheld]
+    changes: dict[str, Any] = dict.fromkeys(unheld)
+    if metadata.native.module != format.module:
+        lost += metadata.native.names()
+        changes["native"] = Native()
+    if lost:
+        image = _losing(image, f"not kept in {format.label}: {', '.join(lost)}")
+    space = (metadata.icc or b"")[16:20]
+    other_spaces = set(_PROFILE_SPACES.values()) - {_PROFILE_SPACES[image.colour]}
+    if "icc" in format.keeps and space in other_spaces:
+        loss = f"the ICC profile was left out: it is for {space.decode().strip()} pixels"
+        image, changes["icc"] = _losing(image, f"{loss}, and these are {image.colour}"), None
+    return replace(image, metadata=replace(metadata, **changes))

@@ -1,0 +1,191 @@
+"""Pixels with their meaning, and the way to and from the arrays that filters see."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from gpufilt.core import dtypes
+from gpufilt.core.arrays import on_gpu
+from gpufilt.core.layout import find_layout
+from gpufilt.io.metadata import Metadata
+from gpufilt.io.samples import Depth, Pixels, rescaled
+
+Colour: TypeAlias = Literal["grey", "rgb", "cmyk", "lab"]
+Extra: TypeAlias = Literal["alpha", "premultiplied alpha", "data"]
+
+CHANNELS: dict[Colour, int] = {"grey": 1, "rgb": 3, "cmyk": 4, "lab": 3}
+
+
+class Part(NamedTuple):
+    """An array to filter, with the arguments that describe it."""
+
+    array: Pixels
+    channel_axis: int | None
+    levels: int | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Image:
+    """The pixels of an image file with their metadata, as ``read_image`` returns them.
+
+    Attributes
+    ----------
+    pixels : numpy.ndarray
+        Pages or frames first, if there are several; then rows and columns; then channels, if
+        there are several, alpha included.
+    axes : str
+        A letter for each axis: Y and X, S for the channels of a pixel, and for pages the file's
+        own letters (T, Z, C), or I if it names none.
+    colour : {"grey", "rgb", "cmyk", "lab"}
+        What the first channels mean.
+    extras : tuple of {"alpha", "premultiplied alpha", "data"}
+        What each further channel means.
+    levels : int or None
+        The size of the grey scale where it is not the dtype's: 4096 for 12-bit data.
+    metadata : Metadata
+        ``icc``, ``exif``, ``xmp``, ``resolution``, ``comment``, ``durations`` and ``plays``.
+    format : str or None
+        The format that was read.
+    others : tuple of Image
+        The pages that ``pixels`` cannot hold because they differ in size or type.
+    """
+
+    pixels: Pixels
+    axes: str
+    colour: Colour = "grey"
+    extras: tuple[Extra, ...] = ()
+    levels: int | None = None
+    metadata: Metadata = field(default_factory=Metadata)
+    format: str | None = None
+    others: tuple["Image", ...] = ()
+    source: Depth | None = None
+    """The type of the samples that were read, once the pixels have another."""
+    losses: tuple[str, ...] = ()
+    """What has been left behind so far; writing reports it."""
+
+    @classmethod
+    def from_array(cls, array: ArrayLike) -> Self:
+        """An image without metadata. A last axis of up to 4 is grey or RGB, then alpha."""
+        pixels = _host_array(array, "image")
+        return cls.from_frames(pixels, find_layout(pixels.shape, "auto").channel_axis is not None)
+
+    @classmethod
+    def from_frames(cls, pixels: Pixels, has_channels: bool, **fields: Any) -> Self:
+        """An image whose channels, if it has any, are grey or RGB and then perhaps alpha."""
+        channels = pixels.shape[-1] if has_channels else 1
+        axes = ("YXS" if has_channels else "YX").rjust(pixels.ndim, "I")
+        extras: tuple[Extra, ...] = ("alpha",) if channels in (2, 4) else ()
+        return cls(pixels, axes, "rgb" if channels > 2 else "grey", extras, **fields)
+
+    def __repr__(self) -> str:
+        levels = f", {self.levels} levels" if self.levels else ""
+        others = f", and {len(self.others)} more in .others" if self.others else ""
+        return (
+            f"<Image {self.axes} {self.pixels.shape} {self.pixels.dtype}, "
+            f"{' + '.join((self.colour, *self.extras))}{levels}{others}>"
+        )
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Pixels:
+        if self.others:
+            raise ValueError("the pages differ in size or type; take .pixels of each of .series")
+        return np.array(self.pixels, dtype, copy=copy)
+
+    @property
+    def channel_axis(self) -> int | None:
+        """What to pass to a filter along with ``pixels``."""
+        return -1 if self.axes.endswith("S") else None
+
+    @property
+    def series(self) -> tuple["Image", ...]:
+        """Every page of the file, as one image for each run of like pages."""
+        return (replace(self, others=()), *self.others) if self.others else (self,)
+
+    @property
+    def depth(self) -> Depth:
+        return Depth(self.pixels.dtype, self.levels)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.pixels.shape[: self.axes.index("Y")]
+
+    @property
+    def frames(self) -> Pixels:
+        """The pixels as (pages, rows, columns, channels)."""
+        rows, columns, *channels = self.pixels.shape[len(self.batch_shape) :]
+        return self.pixels.reshape(math.prod(self.batch_shape), rows, columns, math.prod(channels))
+
+    @property
+    def alpha_channels(self) -> list[int]:
+        first = CHANNELS[self.colour]
+        return [first + index for index, extra in enumerate(self.extras) if extra != "data"]
+
+    def parts(self) -> list[Part]:
+        """The arrays to filter: each series without its alpha."""
+        return [image._part() for image in self.series]
+
+    def with_results(self, results: Sequence[ArrayLike]) -> "Image":
+        """This image with the filtered ``parts`` in place of its own, and the same alpha.
+
+        A result may have another dtype, and may have merged the channels into one.
+        """
+        if len(results) != len(self.series):
+            raise ValueError(f"results must be {len(self.series)} arrays, not {len(results)}")
+        first, *others = map(Image._with_result, self.series, results)
+        return replace(first, others=tuple(others))
+
+    def with_pixels(self, pixels: ArrayLike) -> "Image":
+        """This image's metadata with other ``pixels``, of the same shape and any dtype."""
+        array = _host_array(pixels, "pixels")
+        if array.shape != self.pixels.shape:
+            raise ValueError(f"pixels must have shape {self.pixels.shape}, not {array.shape}")
+        return self._holding(array)
+
+    def _holding(self, pixels: Pixels) -> "Image":
+        if pixels.dtype == self.pixels.dtype:
+            return replace(self, pixels=pixels)
+        return replace(self, pixels=pixels, levels=None, source=self.source or self.depth)
+
+    def _part(self) -> Part:
+        alpha = self.alpha_channels
+        if not alpha:
+            return Part(self.pixels, self.channel_axis, self.levels)
+        array = np.delete(self.pixels, alpha, axis=-1)
+        if array.shape[-1] == 1:
+            return Part(array[..., 0], None, self.levels)
+        return Part(array, -1, self.levels)
+
+    def _with_result(self, result: ArrayLike) -> "Image":
+        array, alpha = _host_array(result, "a result"), self.alpha_channels
+        if not alpha and array.shape == self.pixels.shape:
+            return self._holding(array)
+        plane = self.pixels.shape[: self.axes.index("X") + 1]
+        channels = CHANNELS[self.colour] + self.extras.count("data")
+        if array.shape not in (plane, (*plane, 1), (*plane, channels)):
+            raise ValueError(f"a result must keep its image's shape {plane}, not {array.shape}")
+        array, image = array.reshape(*plane, -1), self
+        if array.shape[-1] != channels:
+            extras = tuple(extra for extra in self.extras if extra != "data")
+            image = replace(self, colour="grey", extras=extras)
+        if not alpha:
+            return replace(image._holding(array[..., 0]), axes=self.axes.removesuffix("S"))
+        if array.dtype == bool:  # One bit would not hold the alpha.
+            array = rescaled(array, Depth(array.dtype), self.depth)
+        count = CHANNELS[image.colour] + len(image.extras)
+        image = image._holding(np.empty((*plane, count), array.dtype))
+        filtered = [index for index in range(count) if index not in image.alpha_channels]
+        for index, channel in enumerate(filtered):
+            image.pixels[..., channel] = array[..., index]
+        for old, new in zip(alpha, image.alpha_channels, strict=True):
+            image.pixels[..., new] = rescaled(self.pixels[..., old], self.depth, image.depth)
+        return image
+
+
+def _host_array(array: Any, name: str) -> Pixels:
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array, and files hold no mask; use .filled(value)")
+    host = array.get() if on_gpu(array) else np.asarray(array)
+    return host.astype(dtypes.supported(host.dtype, name), copy=False)

@@ -1,0 +1,75 @@
+"""Grey scales, and moving samples from one to another."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpufilt.core import dtypes
+from gpufilt.core.dtypes import DType
+
+Pixels: TypeAlias = np.ndarray[Any, Any]
+
+
+class Depth(NamedTuple):
+    """A type of sample: a dtype, or its first ``levels`` values."""
+
+    dtype: DType
+    levels: int | None = None
+
+    @classmethod
+    def unsigned(cls, levels: int) -> "Depth":
+        """The narrowest type for the values from 0 to ``levels`` - 1."""
+        dtype = np.min_scalar_type(levels - 1)
+        return cls(dtype, None if levels == 256**dtype.itemsize else levels)
+
+    @classmethod
+    def of_bits(cls, bits: int) -> "Depth":
+        return cls(np.dtype(bool)) if bits == 1 else cls.unsigned(2**bits)
+
+    @property
+    def white(self) -> int:
+        if self.dtype.kind == "f":
+            return 1
+        return self.levels - 1 if self.levels else dtypes.limits(self.dtype)[1]
+
+    @property
+    def bits(self) -> int:
+        return self.white.bit_length() if self.dtype.kind in "bu" else 8 * self.dtype.itemsize
+
+    def __str__(self) -> str:
+        if self.dtype.kind not in "bu":
+            return self.dtype.name
+        return f"{self.bits}-bit" if self.white == 2**self.bits - 1 else f"{self.levels}-level"
+
+
+def rescaled(samples: Pixels, old: Depth, new: Depth) -> Pixels:
+    """The same intensities on another grey scale: black stays black and white stays white."""
+    if old == new:
+        return samples
+    if samples.dtype.kind in "bu" and samples.size > 256**samples.itemsize:
+        table = _scaled(np.arange(256**samples.itemsize), old, new)
+        return table[samples.view(f"u{samples.itemsize}")]
+    return _scaled(samples, old, new)
+
+
+def _scaled(samples: Pixels, old: Depth, new: Depth) -> Pixels:
+    values = samples.astype(np.float64) * new.white / old.white
+    return values.astype(new.dtype) if new.dtype.kind == "f" else saturated(values, new)[0]
+
+
+def saturated(samples: Pixels, new: Depth) -> tuple[Pixels, Pixels]:
+    """The nearest values of an integer type, and where they were clipped. NaN becomes 0."""
+    low, high = dtypes.limits(new.dtype)[0], new.white
+    if samples.dtype.kind != "f":
+        least, greatest = dtypes.limits(samples.dtype)
+        inside = np.clip(samples, max(low, least), min(high, greatest))
+        return inside.astype(new.dtype, copy=False), inside != samples
+    exact = np.promote_types(samples.dtype, np.float32 if new.dtype.itemsize <= 2 else np.float64)
+    rounded = np.rint(samples, dtype=exact)
+    # As a float, the greatest 64-bit integer rounds up and out of range.
+    inside = np.clip(rounded, low, high if float(high) == high else np.nextafter(float(high), 0))
+    clipped = inside != rounded
+    result = np.nan_to_num(inside, copy=False).astype(new.dtype)
+    if float(high) != high:
+        result[rounded > inside] = high
+    return result, clipped
