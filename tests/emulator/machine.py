@@ -92,7 +92,7 @@ class Stream:
     """Work waits here until something needs it, so a missing wait reads stale data."""
 
     def __init__(self, null=False, non_blocking=False, ptds=False):
-        self.device_id = machine.current.device
+        self.device_id, self.ptr = machine.current.device, id(self)
         self.pending = collections.deque()
         self.finished = 0
         with machine.lock:
@@ -106,10 +106,6 @@ class Stream:
 
     def __exit__(self, *exception):
         machine.current.streams[self.device_id].pop()
-
-    @property
-    def ptr(self):
-        return id(self)
 
     def synchronize(self):
         machine.synchronizations += 1

@@ -22,6 +22,8 @@ from tests.emulator import arrays, modules
 from tests.emulator import machine as hardware
 from tests.emulator.machine import machine
 
+FOR_TESTS = {"build_for"}  # the members that CuPy lacks
+
 _COMPAT = "array_api_compat.cupy"
 
 
@@ -78,15 +80,17 @@ def _elapsed_time(start_event, end_event):
     return time.get_clock_info("monotonic").resolution  # an emulated GPU has no speed
 
 
-class MemoryPool:
+class PinnedMemoryPool:
+    def free_all_blocks(self):
+        return None
+
+
+class MemoryPool(PinnedMemoryPool):
     def used_bytes(self):
         return machine.used[machine.current.device]
 
     def total_bytes(self):
         return self.used_bytes()
-
-    def free_all_blocks(self):
-        return None
 
 
 @functools.cache
@@ -134,7 +138,7 @@ def build():
         may_share_memory=_may_share_memory,
         RawModule=modules.RawModule,
         get_default_memory_pool=MemoryPool,
-        get_default_pinned_memory_pool=MemoryPool,
+        get_default_pinned_memory_pool=PinnedMemoryPool,
     )
     scipy_fft = _module("cupyx.scipy.fft", scipy.fft, real_scipy_fft)
     cupyx_scipy = _module("cupyx.scipy", fft=scipy_fft)
