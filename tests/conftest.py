@@ -64,6 +64,17 @@ def backend(request):
     return Backend(request.param, "cpu" if request.param == "cpu" else "cuda:0")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sweep-dtypes", default="uint8", help="dtypes for the sweep over every operation"
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "sweep_dtype" in metafunc.fixturenames:
+        metafunc.parametrize("sweep_dtype", metafunc.config.getoption("sweep_dtypes").split(","))
+
+
 def pytest_collection_modifyitems(config, items):
     def wants_gpu(item):
         return hasattr(item, "callspec") and item.callspec.params.get("backend") == "cuda"
