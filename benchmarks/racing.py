@@ -33,7 +33,7 @@ def check(race: Race, device: str) -> list[Peer]:
 def run(race: Race, device: str) -> Result:
     peers, image = check(race, device), race.make()
     entrants = [("gpufilt", race.ours, image)]
-    entrants += [(peer.name, peer.run, _corner(image, peer.crop)) for peer in peers]
+    entrants += [(peer.name, peer.run, corner(image, peer.crop)) for peer in peers]
     copy = ("copy", lambda array: array.copy(), image)
     speeds = _speeds([*entrants, copy], device, on_device=True)
     with_transfers = {} if device == "cpu" else _speeds(entrants, device, on_device=False)
@@ -53,7 +53,7 @@ def _speeds(
         warm_up()
     times = timing.best_times(runs, timing.wall_clock if device == "cpu" else timing.cuda_clock)
     return {
-        name: _pixels(image) / seconds / 1e6
+        name: pixels(image) / seconds / 1e6
         for (name, _, image), seconds in zip(entrants, times, strict=True)
     }
 
@@ -69,7 +69,7 @@ def _gpu_against_cpu(expected: Any) -> Peer:
 
 def _agrees(race: Race, peer: Peer, image: Any, device: str) -> bool:
     try:
-        _compare(race, peer, _corner(image, peer.crop), device)
+        _compare(race, peer, corner(image, peer.crop), device)
     except ModuleNotFoundError as error:
         print(f"{race.name}: {peer.name} is left out, as {error.name} is not installed")
         return False
@@ -93,7 +93,7 @@ def _part(image: Any, part: slice) -> Any:
     return image[tuple(part if axis in axes else slice(None) for axis in range(image.ndim))]
 
 
-def _corner(image: Any, side: int | None) -> Any:
+def corner(image: Any, side: int | None) -> Any:
     return np.ascontiguousarray(_part(image, slice(side)))
 
 
@@ -101,6 +101,6 @@ def _inside(image: Any, frame: int) -> Any:
     return _part(image, slice(frame, -frame))
 
 
-def _pixels(image: Any) -> int:
+def pixels(image: Any) -> int:
     images, rows, columns, _ = find_layout(image.shape, "auto").planes
     return images * rows * columns

@@ -9,7 +9,7 @@ LIMIT_COLUMNS = ("Figure", "Measured", "Target")
 
 
 def heading(columns: tuple[str, ...]) -> str:
-    return f"\n{_line(*columns)}\n|{'---|' * len(columns)}"
+    return f"\n{line(*columns)}\n|{'---|' * len(columns)}"
 
 
 def race_line(race: Race, result: Result) -> str:
@@ -23,7 +23,7 @@ def race_line(race: Race, result: Result) -> str:
         cells.append("")
     else:
         cells.append(_verdict(f"{race.target:,g}x", ratio is not None and ratio >= race.target))
-    return _line(*cells, f"{result.ours / result.copy:.1%}")
+    return line(*cells, f"{result.ours / result.copy:.1%}")
 
 
 def limit_line(limit: Limit, value: float) -> str:
@@ -32,7 +32,7 @@ def limit_line(limit: Limit, value: float) -> str:
         target = _verdict(f"at most {limit.at_most:g}", value <= limit.at_most)
     elif limit.at_least is not None:
         target = _verdict(f"at least {limit.at_least:g}", value >= limit.at_least)
-    return _line(limit.name, f"{_figure(value)} {limit.unit}", target)
+    return line(limit.name, f"{_figure(value)} {limit.unit}", target)
 
 
 def _verdict(target: str, met: bool) -> str:
@@ -45,5 +45,5 @@ def _figure(value: float | None) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _line(*cells: str) -> str:
+def line(*cells: str) -> str:
     return f"| {' | '.join(cells)} |"

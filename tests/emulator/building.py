@@ -11,14 +11,14 @@ from pathlib import Path
 HERE = Path(__file__).parent
 CACHE = Path(os.environ.get("GPUFILT_TEST_CACHE", HERE.parents[1] / ".cache")) / "cuda"
 
-_COMMON = ["g++", "-std=c++17", "-fPIC", "-shared", "-U_FORTIFY_SOURCE", "-pipe", f"-I{HERE}"]
+COMPILER = ["g++", "-std=c++17", "-fPIC", "-shared", "-U_FORTIFY_SOURCE", "-pipe", f"-I{HERE}"]
+# Modules reuse names, and must not end up with each other's code or shared memory.
+PRIVATE_SYMBOLS = ["-fno-extern-tls-init", "-fno-gnu-unique", "-Wl,-Bsymbolic"]
 _KERNEL_FLAGS = [
     "-O1",
     "-fno-exceptions",
     "-fno-rtti",
     "-fno-strict-aliasing",
-    "-fno-extern-tls-init",
-    "-fno-gnu-unique",
     "-fvisibility-inlines-hidden",
     "-ffp-contract=off",
     "-fwrapv",
@@ -26,7 +26,7 @@ _KERNEL_FLAGS = [
     "-fno-sanitize-recover=all",
     "--param=tsan-instrument-func-entry-exit=0",
     "-nostdlib",  # the sanitizers' hooks come from our runtime
-    "-Wl,-Bsymbolic",
+    *PRIVATE_SYMBOLS,
 ]
 
 
@@ -48,7 +48,7 @@ def _headers():
 
 def _build(source, flags, libraries=()):
     def make(path):
-        command = [*_COMMON, *flags, "-o", str(path), "-x", "c++", "-", "-x", "none", *libraries]
+        command = [*COMPILER, *flags, "-o", str(path), "-x", "c++", "-", "-x", "none", *libraries]
         run = subprocess.run(command, input=source, text=True, capture_output=True)
         assert run.returncode == 0, f"g++ failed:\n{run.stderr[:4000]}"
 
@@ -56,13 +56,13 @@ def _build(source, flags, libraries=()):
 
 
 @functools.cache
-def _runtime_path():
+def runtime_path():
     return _build((HERE / "runtime.cpp").read_text(), ["-O2"])
 
 
 @functools.cache
 def runtime():
-    library = ctypes.CDLL(str(_runtime_path()))
+    library = ctypes.CDLL(str(runtime_path()))
     library.emu_launch.restype = ctypes.c_char_p
     return library
 
@@ -84,13 +84,19 @@ class EmulatedKernel(ctypes.Structure):
         return [(bool(pointer), chr(kind), size) for pointer, kind, size in described]
 
 
+def with_entries(source, names):
+    entries = ", ".join(f"emu::Entry<&{name}>::kernel" for name in names)
+    return f'{source}\nextern "C" {{ emu::Kernel emu_kernels[] = {{{entries}}}; }}'
+
+
+def entries_of(library, names):
+    kernels = (EmulatedKernel * len(names)).in_dll(library, "emu_kernels")
+    return dict(zip(names, kernels, strict=True))
+
+
 @functools.cache
 def build_kernels(source, names):
     """The kernels ``names`` of one source, compiled together."""
-    entries = ", ".join(f"emu::Entry<&{name}>::kernel" for name in names)
-    text = (
-        f'#include "cuda.h"\n{source}\nextern "C" {{ emu::Kernel emu_kernels[] = {{{entries}}}; }}'
-    )
-    library = ctypes.CDLL(str(_build(text, _KERNEL_FLAGS, (str(_runtime_path()), "-lm", "-lgcc"))))
-    kernels = (EmulatedKernel * len(names)).in_dll(library, "emu_kernels")
-    return dict(zip(names, kernels, strict=True))
+    text = f'#include "cuda.h"\n{with_entries(source, names)}'
+    path = _build(text, _KERNEL_FLAGS, (str(runtime_path()), "-lm", "-lgcc"))
+    return entries_of(ctypes.CDLL(str(path)), names)

@@ -1,0 +1,1 @@
+"""What each CUDA kernel costs, as far as that can be told without a GPU."""
