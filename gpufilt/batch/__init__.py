@@ -1,3 +1,5 @@
 """Pipelines, streams, folder runs and Dask."""
 
-__all__: list[str] = []
+from gpufilt.batch.pipeline import Pipeline
+
+__all__ = ["Pipeline"]

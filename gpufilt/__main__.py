@@ -1,0 +1,6 @@
+"""``python -m gpufilt``"""
+
+from gpufilt.cli import main
+
+if __name__ == "__main__":
+    main()

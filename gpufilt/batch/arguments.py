@@ -1,0 +1,140 @@
+"""A step's arguments: from text, files or Python to plain values, guided by the signature."""
+
+import functools
+import hashlib
+import os
+import re
+import types
+import typing
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gpufilt import io
+from gpufilt.backends.devices import to_device
+from gpufilt.batch import syntax
+from gpufilt.core.arrays import clean
+from gpufilt.core.dtypes import same_result, supported
+from gpufilt.core.registry import OPERATIONS
+
+
+class Parameter(NamedTuple):
+    name: str
+    default: Any
+    required: bool
+    choices: tuple[Any, ...]
+    takes_array: bool
+    takes_size: bool
+
+    def parse(self, text: str, folder: Path | None = None) -> Any:
+        """The value that ``text`` spells. Files are looked for from ``folder``."""
+        text = text.strip()
+        if not text:
+            raise ValueError(f"{self.name} has no value")
+        choices = {syntax.identifier(item): item for item in self.choices if isinstance(item, str)}
+        if syntax.identifier(text) in choices:
+            return choices[syntax.identifier(text)]
+        if self.takes_array and _find_file(text, folder):
+            return self.accept(text, folder)
+        value = self.accept(syntax.parse_value(text), folder)
+        is_name = isinstance(value, str) and re.fullmatch(r"[\w-]+(\(.*\))?", value)
+        return value.lower() if is_name else value
+
+    def accept(self, value: Any, folder: Path | None = None) -> Any:
+        """``value`` in the form that a step keeps: its own, on the host, and unchangeable."""
+        if self.name == "dtype" and value is not None:
+            return same_result(np.dtype(bool), value).name
+        if self.takes_array and isinstance(value, str | os.PathLike):
+            path = _find_file(os.fspath(value), folder)
+            return os.fspath(value) if path is None else _read(self.name, path)
+        return _plain(self.name, value, self.takes_array)
+
+    def format(self, value: Any) -> str:
+        if isinstance(value, FileArgument):
+            return syntax.format_value(value.path)
+        if self.takes_size and isinstance(value, tuple) and list(map(type, value)) == [int, int]:
+            return f"{value[0]}x{value[1]}"
+        return syntax.format_value(value)
+
+
+class FileArgument:
+    """An image or mask from a file. It is read once, and travels with the step."""
+
+    def __init__(self, path: Path, pixels: np.ndarray[Any, Any]) -> None:
+        self.path, self.absolute, self.pixels = str(path), path.absolute(), pixels
+
+
+@functools.cache
+def parameters_of(name: str) -> dict[str, Parameter]:
+    """What a step may set of a registered operation."""
+    operation = OPERATIONS[name]
+    found = {}
+    for key, item in operation.parameters.items():
+        annotation = item.annotation
+        if isinstance(annotation, str):
+            annotation = typing.get_type_hints(operation.function)[key]
+        kinds = _alternatives(annotation)
+        literals = [kind for kind in kinds if typing.get_origin(kind) is Literal]
+        choices = tuple(choice for kind in literals for choice in typing.get_args(kind))
+        required = item.default is item.empty
+        found[key] = Parameter(
+            key, item.default, required, choices, Any in kinds, tuple[int, int] in kinds
+        )
+    found.pop("out", None)
+    return found
+
+
+def passed(value: Any) -> Any:
+    """What the operation is given for a value that a step keeps."""
+    return value.pixels if isinstance(value, FileArgument) else value
+
+
+def is_data(value: Any) -> bool:
+    """Whether ``value`` can be written as text."""
+    if isinstance(value, tuple):
+        return all(map(is_data, value))
+    return value is None or isinstance(value, int | float | str | np.ndarray | FileArgument)
+
+
+def digest(array: np.ndarray[Any, Any]) -> str:
+    return f"{array.dtype.name}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType):
+        return [kind for part in typing.get_args(annotation) for kind in _alternatives(part)]
+    return [annotation]
+
+
+def _plain(name: str, value: Any, keep_arrays: bool) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, tuple | list | range) and not hasattr(value, "_fields"):
+        return tuple(_plain(name, item, False) for item in value)
+    if not (hasattr(value, "__dlpack__") or hasattr(value, "__array_interface__")):
+        return value
+    array = to_device(value, "cpu")
+    if array.dtype.kind == "c":
+        return array.copy()
+    array = array.astype(supported(array.dtype, name), order="C")
+    return array if keep_arrays and array.ndim else _plain(name, array.tolist(), False)
+
+
+def _find_file(text: str, folder: Path | None) -> Path | None:
+    for spelling in (text, text.replace("\\", "/")):
+        path = Path(folder or "", os.path.expanduser(spelling))  # noqa: PTH111 (never raises)
+        if os.path.isfile(path):  # noqa: PTH113 (never raises, even for a long list of numbers)
+            return path
+    return None
+
+
+def _read(name: str, path: Path) -> FileArgument:
+    try:
+        if path.suffix.lower() == ".npy":  # a table or a histogram is no image
+            pixels = np.load(path, allow_pickle=False)
+        else:
+            pixels = io.read_image(path).pixels
+    except (OSError, ValueError, EOFError) as error:
+        raise ValueError(f"{name} cannot be read from {str(path)!r}: {error}") from None
+    return FileArgument(path, clean(np.asarray(pixels)))

@@ -1,0 +1,269 @@
+"""One step of a pipeline: an operation, its arguments, and how often it is applied."""
+
+import functools
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from gpufilt.batch import syntax
+from gpufilt.batch.arguments import Parameter, digest, parameters_of, passed
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import OPERATIONS, Operation
+from gpufilt.core.windows import Margins
+from gpufilt.filters import order
+
+Warn = Callable[[str], None]
+
+_TIMES = Parameter("times", 1, False, ("root",), False, False)
+_MOST_TIMES = 1_000_000
+_TRIAL_DTYPES = ("uint8", "uint16", "float32", "int16", "int64", "float64")
+_TRIAL_SIDE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """``str(step)`` is the text that rebuilds it. The functions below build checked ones."""
+
+    function: Callable[..., Any]
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    times: int | Literal["root"] = 1
+
+    @property
+    def operation(self) -> Operation | None:
+        """The registry's entry; None for a function of the user's own."""
+        return _registered(self.function)
+
+    @property
+    def name(self) -> str:
+        if self.operation is None:
+            return getattr(self.function, "__name__", repr(self.function))
+        return self.operation.name.replace("_", "-")
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {} if self.operation is None else parameters_of(self.operation.name)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The arguments as the function takes them."""
+        return {name: passed(value) for name, value in self.arguments.items()}
+
+    @property
+    def margins(self) -> Margins | None:
+        """How far an output pixel looks; None for the whole image."""
+        if self.operation is None or self.times == "root":
+            return None
+        once = self.operation.margins(self.keywords)
+        return None if once is None else Margins(*(side * self.times for side in once))
+
+    @property
+    def identity(self) -> str:
+        """Text that changes with the step, and with the content of its files and arrays."""
+        values = {
+            name: digest(value) if isinstance(value, np.ndarray) else value
+            for name, value in self.keywords.items()
+        }
+        return f"{self.name if self.operation else self.function!r}{values}{self.times}"
+
+    def __str__(self) -> str:
+        known = self.parameters
+        settings = [
+            f"{name}={known[name].format(value) if known else syntax.format_value(value)}"
+            for name, value in self.arguments.items()
+        ]
+        settings += [] if self.times == 1 else [f"times={self.times}"]
+        return f"{self.name}:{','.join(settings)}" if settings else self.name
+
+    def apply(
+        self,
+        images: Array,
+        channel_axis: ChannelAxis = "auto",
+        levels: int | None = None,
+        warn: Warn | None = None,
+    ) -> Array:
+        """Filter ``images``. The step's own arguments go before ``channel_axis`` and ``levels``."""
+        keywords, known, operation = self.keywords, self.parameters, self.operation
+        if "channel_axis" in known:
+            keywords.setdefault("channel_axis", channel_axis)
+        if "levels" in keywords or "value_range" in keywords:
+            levels = None
+        elif levels is not None and "levels" in known:
+            keywords["levels"] = levels
+        saturates = levels is not None and operation is not None and operation.result == "same"
+
+        def once(source: Array) -> Array:
+            result = self.function(source, **keywords)
+            return _saturated(result, levels) if saturates and "dtype" not in keywords else result
+
+        if self.times == 1:
+            return once(images)
+        if self.times != "root":
+            return order.iterate(once, images, self.times)
+        result, passes, converged = order.root(once, images)
+        if not converged:
+            (warn or _warn)(f"{self.name} reached no root: it was stopped after {passes} passes")
+        return result
+
+
+def parse_step(text: str, folder: Path | None = None) -> Step:
+    """The step that ``text`` spells."""
+    name, _, rest = text.partition(":")
+    operation = find_step(name)
+    settings: list[tuple[str, Any]] = []
+    with _blaming(operation.name):
+        for item in filter(None, syntax.split(rest, ",")):
+            if named := re.fullmatch(r"([\w\s-]+)=(.*)", item, re.DOTALL):
+                settings.append((named[1], named[2]))
+            elif not settings and parameters_of(operation.name):
+                settings.append((next(iter(parameters_of(operation.name))), item))
+            else:
+                raise ValueError(
+                    f"{item!r} is not NAME=VALUE; write a pair as 3x7, a list as [1,2,3] "
+                    "and a fraction as 1.5"
+                )
+    return step_from_settings(operation, settings, folder)
+
+
+def step_from_settings(
+    operation: Operation, settings: list[tuple[str, Any]], folder: Path | None = None
+) -> Step:
+    """A checked step from names as they were typed, and values that may still be text."""
+    arguments: dict[str, Any] = {}
+    with _blaming(operation.name):
+        for name, value in settings:
+            parameter = _find_parameter(operation, syntax.identifier(name))
+            if parameter.name in arguments:
+                raise ValueError(f"{parameter.name} is given twice")
+            read = parameter.parse if isinstance(value, str) else parameter.accept
+            arguments[parameter.name] = read(value, folder)
+        return _checked(operation, arguments)
+
+
+def step_from_function(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Step:
+    """A step from a function, or a ``functools.partial`` of one, and more keywords."""
+    if isinstance(function, functools.partial) and _registered(function.func):
+        if function.args:
+            raise TypeError(f"give the arguments of {function.func.__name__} by name")
+        return step_from_function(function.func, {**function.keywords, **keywords})
+    if not callable(function):
+        raise TypeError(f"a step must be text, a function or a pipeline, not {function!r}")
+    operation = _registered(function)
+    if operation is None:
+        own = dict(keywords)
+        times = _checked_times(own.pop("times", 1))
+        return Step(function, own, times)
+    find_step(operation.name)
+    with _blaming(operation.name):
+        arguments = {
+            name: _find_parameter(operation, name).accept(value) for name, value in keywords.items()
+        }
+        return _checked(operation, arguments)
+
+
+def find_operation(text: str) -> Operation:
+    name = syntax.identifier(text)
+    if name not in OPERATIONS:
+        names = [known.replace("_", "-") for known in OPERATIONS]
+        hint = checks.suggestion(name.replace("_", "-"), names)
+        if name in ("iterate", "root"):
+            hint = "; repeat a step with times=3 or times=root"
+        elif re.search(r"[\s=,(]", name):
+            hint = "; write a step as NAME:PARAMETER=VALUE, such as median:size=3"
+        raise ValueError(
+            f"there is no operation {text.strip()!r}{hint or '; `gpufilt filters` lists them'}"
+        )
+    return OPERATIONS[name]
+
+
+def find_step(text: str) -> Operation:
+    operation = find_operation(text)
+    if not operation.is_step:
+        raise ValueError(f"{operation.name} cannot be a step, as it does not turn images to images")
+    return operation
+
+
+def _registered(function: Callable[..., Any]) -> Operation | None:
+    operation = OPERATIONS.get(getattr(function, "__name__", ""))
+    return operation if operation is not None and operation.function is function else None
+
+
+def _find_parameter(operation: Operation, name: str) -> Parameter:
+    known = parameters_of(operation.name) | {"times": _TIMES}
+    if name not in known:
+        hint = checks.suggestion(name, known)
+        raise ValueError(f"there is no parameter {name!r}; there are {', '.join(known)}{hint}")
+    return known[name]
+
+
+def _checked(operation: Operation, arguments: dict[str, Any]) -> Step:
+    known = parameters_of(operation.name)
+    for parameter in known.values():
+        if parameter.required and parameter.name not in arguments:
+            raise ValueError(f"{parameter.name} is required")
+    ordered = {name: arguments[name] for name in known if name in arguments}
+    step = Step(operation.function, ordered, _checked_times(arguments.get("times", 1)))
+    _try_out(step)
+    return step
+
+
+def _checked_times(times: Any) -> int | Literal["root"]:
+    if isinstance(times, str) and times == "root":
+        return "root"
+    if isinstance(times, str):
+        raise ValueError(f"times must be a count or 'root', not {times!r}")
+    return checks.integer("times", times, 1, _MOST_TIMES)
+
+
+def _try_out(step: Step) -> None:
+    """Have the operation check the arguments. They pass if they suit any kind of image."""
+    keywords = step.keywords
+    errors = []
+    for shape in _trial_shapes(keywords):
+        for dtype in _TRIAL_DTYPES:
+            try:
+                step.function(np.zeros(shape, dtype), **keywords)
+                return
+            except (ValueError, TypeError) as error:
+                errors.append(error)
+    for name, value in keywords.items():
+        if step.parameters[name].takes_array and isinstance(value, str):
+            raise type(errors[0])(f"{errors[0]} (there is no file {value!r})")
+    raise errors[0]
+
+
+def _trial_shapes(keywords: Mapping[str, Any]) -> Iterator[tuple[int, ...]]:
+    """Empty batches, of a usual size and of those that a mask or a transfer function implies."""
+    arrays = [value for value in keywords.values() if isinstance(value, np.ndarray)]
+    shapes = [array.shape for array in arrays if array.ndim >= 2]
+    halves = [(shape[0] // 2, shape[1] // 2) for shape in shapes]
+    for shape in [(_TRIAL_SIDE, _TRIAL_SIDE), *shapes, *halves]:
+        yield (0, *shape, 3)
+        yield (0, *shape)
+
+
+def _saturated(result: Array, levels: Any) -> Array:
+    """A result within its grey scale, as that of 8- and 16-bit data is by its dtype."""
+    if result.dtype.kind != "u" or levels > np.iinfo(result.dtype).max:
+        return result
+    return result.clip(None, result.dtype.type(levels - 1))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name.replace('_', '-')}: {error}") from None

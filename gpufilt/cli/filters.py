@@ -1,0 +1,89 @@
+"""``gpufilt filters``: the operations, from the registry."""
+
+import inspect
+import re
+import shlex
+import textwrap
+from typing import Annotated
+
+import typer
+
+from gpufilt.batch.arguments import Parameter, parameters_of
+from gpufilt.batch.steps import Step, find_operation
+from gpufilt.cli.printing import usage_errors
+from gpufilt.core.registry import OPERATIONS, Operation
+
+_RESULTS = {
+    "exact": "The result has the input's type, and holds values that are picked or mapped exactly.",
+    "same": "The result is rounded and saturated to the input's type.",
+    "float": "The result is floating point: write it as TIFF, or follow it with rescale.",
+}
+_SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
+
+
+def command(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="An operation to describe.")
+    ] = None,
+) -> None:
+    """List every operation, or describe one with its parameters."""
+    with usage_errors():
+        lines = _listing() if name is None else _description(find_operation(name.split(":")[0]))
+    print(*lines, sep="\n")
+
+
+def _label(operation: Operation) -> str:
+    return operation.name.replace("_", "-") if operation.is_step else f"{operation.name} *"
+
+
+def _listing() -> list[str]:
+    width = max(len(_label(operation)) for operation in OPERATIONS.values())
+    lines = []
+    for topic in dict.fromkeys(operation.topic for operation in OPERATIONS.values()):
+        lines.append(topic)
+        lines += [
+            f"  {_label(operation):{width}}  {operation.summary}"
+            for operation in OPERATIONS.values()
+            if operation.topic == topic
+        ]
+        lines.append("")
+    return [*lines, "* is for Python only. `gpufilt filters NAME` gives an operation's parameters."]
+
+
+def _description(operation: Operation) -> list[str]:
+    prose, *parts = _SECTION.split(inspect.getdoc(operation.function) or "")
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    explained = _explanations(sections.get("Parameters", ""))
+    lines = [f"{_label(operation).rstrip(' *')}: {prose.strip()}", "", "Parameters"]
+    parameters = parameters_of(operation.name)
+    for parameter in parameters.values():
+        kind, text = explained.get(parameter.name, ("", ""))
+        lines += _entry(_heading(parameter), kind, text)
+    if not operation.is_step:
+        return [*lines, "", f"It is no step; call it from Python as gpufilt.{operation.name}."]
+    lines += _entry("times=1", "int or 'root'", "Repeat the step; 'root', until nothing changes.")
+    example = {name: parameters[name].accept(value) for name, value in operation.example.items()}
+    step = shlex.quote(str(Step(operation.function, example)))
+    return [*lines, "", _RESULTS[operation.result], "", f"  gpufilt run photos -o out -f {step}"]
+
+
+def _heading(parameter: Parameter) -> str:
+    if parameter.required:
+        return f"{parameter.name} (required)"
+    return f"{parameter.name}={parameter.format(parameter.default)}"
+
+
+def _entry(heading: str, kind: str, text: str) -> list[str]:
+    indent = " " * 6
+    wrapped = textwrap.wrap(text, 100, initial_indent=indent, subsequent_indent=indent)
+    return [f"  {heading:22}  {kind}".rstrip(), *wrapped]
+
+
+def _explanations(section: str) -> dict[str, tuple[str, str]]:
+    """The type and the description of each name in a docstring's Parameters section."""
+    entries = re.findall(r"^(\S[^:\n]*)(?::(.*))?\n?((?:[ \t]+.*\n?)*)", section, re.MULTILINE)
+    return {
+        name: (kind.strip(), " ".join(text.split()))
+        for names, kind, text in entries
+        for name in names.replace(",", " ").split()
+    }
