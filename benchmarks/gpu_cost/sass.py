@@ -1,8 +1,8 @@
 """Estimating how many SASS instructions a launch executes.
 
 An instruction runs at most as often as its loop repeats, and at most as often as each source line
-that it was inlined through. The emulator counts both, and the smaller bound is taken. Loops that
-the compiler unrolled by itself are counted as if it had not, and idle lanes count as nothing.
+that it was inlined through. The emulator counts both, and the smaller bound is taken. A loop
+that the compiler unrolled is known by the copies of its loads and stores. Idle lanes count nothing.
 """
 
 import re
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 _LINE = re.compile(r'File "[^"]*kernel\.cu", line (\d+)')
 _INSTRUCTION = re.compile(r"\s+/\*[0-9a-f]{4,}\*/\s+(.*);")
+_ACCESS = re.compile(r"\b(LD[GS]|ST[GS]|ATOM\w*|RED\w*)\b")
 _BRANCH = re.compile(r"BRA.*`\((\.L_x_\d+)\)")
 
 
@@ -70,7 +71,14 @@ def executed(listing: Listing, line_counts: Counter[int], threads: int) -> float
         # The line of a loop is counted once more than its body, each time the loop is entered.
         entries = min(repeats[loop.start], tests / 2)
         count = tests - entries if loop is min(siblings, key=len) else 0
-        repeats[loop.start : loop.stop] = [count] * len(loop)
+        body = listing.instructions[loop.start : loop.stop]
+        copies = Counter(
+            Instruction(access[0], item.lines)
+            for item in body
+            if (access := _ACCESS.search(item.text))
+        )
+        unrolled = max((bound(item) / times for item, times in copies.items()), default=count)
+        repeats[loop.start : loop.stop] = [min(count, unrolled)] * len(loop)
     return sum(map(min, repeats, map(bound, listing.instructions)))
 
 
