@@ -1,3 +1,5 @@
 """The median, and any other rank of a window."""
 
-__all__: list[str] = []
+from gpufilt.filters.ranks.operations import median, percentile, rank
+
+__all__ = ["median", "percentile", "rank"]

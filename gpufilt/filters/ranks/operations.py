@@ -1,0 +1,179 @@
+"""The median, rank and percentile filters."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+from gpufilt.backends.primitives.ranks import Rank
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Mode, NanPolicy, parse_border
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import one_window
+from gpufilt.core.windows import Margins, Size, Window, parse_window
+from gpufilt.filters.call import Call
+from gpufilt.filters.operation import operation
+from gpufilt.filters.ranks.selecting import select_rank
+from gpufilt.filters.ranks.threshold import restore_close
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_TOPIC = "Order statistics"
+_PARTIAL_WINDOWS = """
+    mode : {'nearest', 'reflect', 'mirror', 'wrap', 'constant', 'shrink', 'keep'}
+        What lies outside the image. 'shrink' leaves it out of the window, and 'keep' copies the
+        pixels whose window leaves the image.
+    nan_policy : {'propagate', 'omit'}
+        A window that holds a NaN gives NaN, or uses its other values.
+
+    Examples
+"""
+
+
+def _on_partial_windows(function: _Function) -> _Function:
+    """Describe ``mode`` and ``nan_policy``, which offer more here than in most operations."""
+    doc = function.__doc__ or ""
+    if "\n    Examples\n" in doc:
+        function.__doc__ = doc.replace("\n\n    Examples\n", _PARTIAL_WINDOWS)
+    else:  # Python 3.13 strips the indentation
+        function.__doc__ = doc.replace("\n\nExamples\n", _PARTIAL_WINDOWS.replace("\n    ", "\n"))
+    return function
+
+
+def _reached(window: Window) -> Margins:
+    """The margins without a footprint's blank edges."""
+    if window.packed is None:
+        return window.margins
+    sides: list[int] = []
+    for axis in (1, 0):
+        marked = window.footprint.any(axis)
+        used = marked.nonzero()[0] - len(marked) // 2
+        sides += [max(-int(used[0]), 0), max(int(used[-1]), 0)]
+    return Margins(*sides)
+
+
+def _apply(
+    call: Call,
+    window: Window,
+    wanted: Rank,
+    mode: Mode,
+    cval: float,
+    nan_policy: NanPolicy,
+    threshold: float | None = None,
+) -> Array:
+    border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True)
+
+    def compute(source: Array, result: Array) -> None:
+        select_rank(source, result, window, wanted, border)
+        if threshold is not None:
+            restore_close(source, result, threshold)
+
+    if mode == "keep":
+        return call.run_windowed(compute, border, _reached(window))
+    return call.run(compute)
+
+
+@operation(_TOPIC, "exact", one_window)
+@_on_partial_windows
+def median(
+    images: Array,
+    size: Size = 3,
+    threshold: float | None = None,
+    even: Literal["upper", "lower"] = "upper",
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The middle value of each window: removes impulses and keeps edges.
+
+    Parameters
+    ----------
+    threshold : float, optional
+        Keep the pixels that differ from their median by no more than this.
+    even : {'upper', 'lower'}
+        Which of the two middle values an even number of values gives. They are never averaged.
+
+    Examples
+    --------
+    >>> image = np.array([[15, 6, 6], [0, 1, 2], [10, 12, 4]], np.uint8)
+    >>> int(gf.median(image)[1, 1])
+    6
+    """
+    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    wanted = Rank.median(lower=checks.choice("even", even, ("upper", "lower")) == "lower")
+    if threshold is not None:
+        checks.number("threshold", threshold, 0)
+    return _apply(call, window, wanted, mode, cval, nan_policy, threshold)
+
+
+@operation(_TOPIC, "exact", one_window, {"rank": 2})
+@_on_partial_windows
+def rank(
+    images: Array,
+    rank: int,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The value at one index of each sorted window.
+
+    Where 'shrink' or 'omit' leaves m of a window's n values, the index becomes
+    rank (m - 1) / (n - 1), rounded half up.
+
+    Parameters
+    ----------
+    rank : int
+        From 0 for the smallest value; a negative one counts from the largest, which is -1.
+
+    Examples
+    --------
+    >>> image = np.array([[15, 6, 6], [0, 1, 2], [10, 12, 4]], np.uint8)
+    >>> int(gf.rank(image, 2)[1, 1])
+    2
+    """
+    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    area = window.area
+    wanted = Rank.index(checks.integer("rank", rank, -area, area - 1) % area, area)
+    return _apply(call, window, wanted, mode, cval, nan_policy)
+
+
+@operation(_TOPIC, "exact", one_window, {"q": 25})
+@_on_partial_windows
+def percentile(
+    images: Array,
+    q: float,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """A percentile of each window, without interpolation.
+
+    Of n sorted values it takes index min(n - 1, floor(n q / 100)).
+
+    Parameters
+    ----------
+    q : float
+        From 0 for the smallest value to 100 for the largest.
+
+    Examples
+    --------
+    >>> image = np.array([[15, 6, 6], [0, 1, 2], [10, 12, 4]], np.uint8)
+    >>> int(gf.percentile(image, 25)[1, 1])
+    2
+    """
+    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    wanted = Rank.percentile(checks.number("q", q, 0, 100))
+    return _apply(call, window, wanted, mode, cval, nan_policy)

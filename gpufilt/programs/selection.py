@@ -1,0 +1,63 @@
+"""Networks that pick ranks of a window and share work between vertically adjacent outputs.
+
+The pixels common to a group of outputs are sorted once, and those that can no longer be the
+wanted rank are dropped. Each half of the group then merges in what only it has in common.
+"""
+
+from collections.abc import Set
+from typing import NamedTuple, TypeAlias
+
+from gpufilt.core.windows import Window
+from gpufilt.programs.networks import merge, select, sort
+from gpufilt.programs.values import Value
+from gpufilt.programs.window import Taps
+
+_Pixels: TypeAlias = frozenset[tuple[int, int]]
+
+
+class _Run(NamedTuple):
+    """What is left of ``size`` sorted pixels, of which ``dropped`` were too small."""
+
+    values: list[Value]
+    dropped: int = 0
+    size: int = 0
+
+
+def sorted_ranks(taps: Taps, window: Window, low: int, high: int) -> list[list[Value]]:
+    """For each of ``taps.rows`` outputs, sorted indices ``low`` to ``high`` of its window."""
+    offsets = window.offsets()
+    windows = [frozenset((row + y, x) for y, x in offsets) for row in range(taps.rows)]
+    # Counted from here, the rows that a half of a group adds form an aligned block.
+    origin = offsets[0][0] - 1
+
+    def trimmed(run: _Run) -> _Run:
+        unseen = len(offsets) - run.size
+        first = max(low - run.dropped - unseen, 0)
+        return _Run(run.values[first : high - run.dropped + 1], run.dropped + first, run.size)
+
+    def merged(first: _Run, second: _Run) -> _Run:
+        dropped, size = first.dropped + second.dropped, first.size + second.size
+        if low == high and size == len(offsets):
+            return _Run([select(first.values, second.values, low - dropped)], low, size)
+        return trimmed(_Run(merge(first.values, second.values), dropped, size))
+
+    def in_order(pixels: _Pixels) -> _Run:
+        rows = sorted({row - origin for row, _ in pixels})
+        if len(rows) <= 1 or len(pixels) < 2 * len(rows):
+            return trimmed(_Run(sort([taps[pixel] for pixel in sorted(pixels)]), 0, len(pixels)))
+        # Cutting at the roundest row makes the same blocks turn up for other outputs.
+        level = (rows[0] ^ rows[-1]).bit_length() - 1
+        cut = origin + (rows[-1] >> level << level)
+        upper = frozenset(pixel for pixel in pixels if pixel[0] < cut)
+        return merged(in_order(upper), in_order(pixels - upper))
+
+    def finish(group: list[_Pixels], seen: Set[tuple[int, int]], run: _Run) -> list[list[Value]]:
+        common = frozenset.intersection(*group)
+        if common - seen:
+            run = merged(run, in_order(common - seen))
+        if len(group) == 1:
+            return [run.values]
+        half = len(group) // 2
+        return finish(group[:half], common, run) + finish(group[half:], common, run)
+
+    return finish(windows, frozenset(), _Run([]))
