@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
+from gpufilt.core import recycling
 from gpufilt.core.arrays import Array, on_gpu
 
 _Item = TypeVar("_Item")
@@ -50,7 +51,8 @@ class DeviceCache(Generic[_Item]):
 
 
 def free_memory() -> None:
-    """Release gpufilt's cached tables, transfer functions and plans, and CuPy's idle memory."""
+    """Release cached tables, transfer functions and plans, and idle memory, CuPy's included."""
+    recycling.release()
     _clear_caches()
     if "cupy" in sys.modules:
         from gpufilt.backends.cuda.runtime import release_pools
