@@ -1,14 +1,17 @@
 """Holding a GPU's results against the CPU's, for every operation and every kernel."""
 
 import dataclasses
-from collections.abc import Iterator
+import platform
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufilt.backends.devices import to_device
+from gpufilt.batch.steps import find_operation
 from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.registry import OPERATIONS, Arguments, Operation
+from gpufilt.filters.directional import directional_median
 
 SHAPE = (2, 37, 45, 3)
 
@@ -51,11 +54,28 @@ class Check(NamedTuple):
             return f"{type(error).__name__}: {error}"
 
 
-def checks() -> Iterator[Check]:
-    for operation in OPERATIONS.values():
-        yield Check(operation)
-    for name, dtype, changes in _BEYOND_EXAMPLES:
-        yield Check(OPERATIONS[name], dtype, changes)
+def checks(names: Sequence[str] | None = None) -> list[Check]:
+    """Those of the operations ``names``, or of all."""
+    wanted = [find_operation(name).name for name in names or OPERATIONS]
+    further = [
+        Check(OPERATIONS[name], dtype, changes)
+        for name, dtype, changes in _BEYOND_EXAMPLES
+        if name in wanted
+    ]
+    return [Check(OPERATIONS[name]) for name in wanted] + further
+
+
+def describe_cpu() -> str:
+    from gpufilt.backends.cpu.target import VECTOR_BYTES
+
+    return f"{platform.machine()}, {8 * VECTOR_BYTES}-bit vectors"
+
+
+def cpu_fault() -> str | None:
+    """What is wrong with code compiled for this processor, judged by NumPy."""
+    images = sample_images("uint8")
+    lines = np.lib.stride_tricks.sliding_window_view(images, 5, axis=2)
+    return difference(directional_median(images, 5)[:, :, 2:-2], np.sort(lines)[..., 2], True)
 
 
 def sample_images(dtype: str, shape: tuple[int, ...] = SHAPE) -> Array:

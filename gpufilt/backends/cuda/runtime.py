@@ -48,6 +48,19 @@ def device_count() -> int:
     return count
 
 
+def describe_devices() -> dict[str, str]:
+    runtime = load_cupy().cuda.runtime
+    descriptions = {}
+    for index in range(device_count()):
+        gpu, driver = runtime.getDeviceProperties(index), runtime.driverGetVersion()
+        descriptions[f"cuda:{index}"] = (
+            f"{gpu['name'].decode()}, sm_{gpu['major']}{gpu['minor']}, "
+            f"{gpu['totalGlobalMem'] / 2**30:.0f} GiB, "
+            f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
+        )
+    return descriptions
+
+
 def release_pools() -> None:
     try:
         count = device_count()
