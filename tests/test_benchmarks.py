@@ -1,0 +1,50 @@
+"""The benchmarks' own code. Nothing here looks at a time."""
+
+import numpy as np
+import pytest
+
+import gpufilt as gf
+from benchmarks import racing, report, timing
+from benchmarks.__main__ import main
+from benchmarks.cases import Peer, Race
+from tests.support import random_image
+
+IMAGE = random_image(np.random.default_rng(0), (20, 30), "uint8")
+
+
+def race(*peers):
+    return Race("row", IMAGE.copy, gf.max_median, peers, 1, peers)
+
+
+@pytest.fixture(autouse=True)
+def one_run_each(monkeypatch):
+    monkeypatch.setattr(timing, "_TURN_SECONDS", 0)
+
+
+def test_a_peer_with_another_result_stops_the_row(backend):
+    with pytest.raises(AssertionError, match="not that of idle"):
+        racing.run(race(Peer("idle", lambda image: image)), backend.device)
+
+
+def test_a_row_has_every_column(backend, capsys):
+    def missing(image):
+        raise ModuleNotFoundError(name="rival")
+
+    row = race(Peer("twin", gf.max_median, crop=10), Peer("absent", missing))
+    cells = report.race_line(row, racing.run(row, backend.device)).strip("| ").split(" | ")
+    assert len(cells) == len(report.CPU_COLUMNS if backend.name == "cpu" else report.GPU_COLUMNS)
+    assert all(cells)
+    assert "absent is left out, as rival is not installed" in capsys.readouterr().out
+
+
+def test_the_command_runs_on_a_gpu(emulator, monkeypatch, capsys):
+    monkeypatch.setattr("benchmarks.__main__.all_rows", lambda: [race()])
+    main(["--device", "cuda:1"])
+    assert "With transfers" in capsys.readouterr().out
+    assert {launch.device for launch in emulator.launches} == {1}
+
+
+def test_rows_have_distinct_names(capsys):
+    main(["--list"])
+    names = capsys.readouterr().out.splitlines()
+    assert len(set(names)) == len(names) > 0
