@@ -54,12 +54,19 @@ __global__ void __launch_bounds__(line_threads)
     const Key<T> key = keys[i];
     const i32 first = greater(i - size + 1, 0), last = lesser(i, outputs - 1);
     i32 rank = 0;
-    for (i32 j = first; j < first + size; ++j) rank += j < i ? keys[j] <= key : keys[j] < key;
-    for (i32 window = first;; ++window) {
-      if (rank == lines.rank) low[origin + window * stride] = from_key<T>(key);
-      if (rank == size - 1 - lines.rank) high[origin + window * stride] = from_key<T>(key);
-      if (window == last) break;
-      rank += (keys[window + size] < key) - (keys[window] <= key);
+    for (i32 j = first; j < i; ++j) rank += keys[j] <= key;
+    for (i32 j = i + 1; j < first + size; ++j) rank += keys[j] < key;
+    const i32 lower = lines.rank, upper = size - 1 - lower;
+    const Key<T>*leaving = keys + first, *const end = keys + last;
+#pragma unroll 1
+    for (;; ++leaving) {
+      if (rank == lower || rank == upper) {
+        const i64 place = origin + i32(leaving - keys) * stride;
+        if (rank == lower) low[place] = from_key<T>(key);
+        if (rank == upper) high[place] = from_key<T>(key);
+      }
+      if (leaving == end) break;
+      rank += (leaving[size] < key) - (*leaving <= key);
     }
   }
   if (!holds_nan) return;
