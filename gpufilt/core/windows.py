@@ -44,6 +44,18 @@ class Window(NamedTuple):
         return Margins.around(self.rows, self.columns)
 
     @property
+    def reach(self) -> Margins:
+        """The margins without a footprint's blank edges."""
+        if self.packed is None:
+            return self.margins
+        sides: list[int] = []
+        for axis in (1, 0):
+            marked = self.footprint.any(axis)
+            used = marked.nonzero()[0] - len(marked) // 2
+            sides += [max(-int(used[0]), 0), max(int(used[-1]), 0)]
+        return Margins(*sides)
+
+    @property
     def area(self) -> int:
         return self.rows * self.columns if self.packed is None else self.packed.count(1)
 

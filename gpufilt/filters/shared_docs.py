@@ -1,7 +1,10 @@
 """The descriptions of the parameters that mean the same in every operation."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 SHARED = {
     "images": (
@@ -26,6 +29,14 @@ SHARED = {
     "out": ("array, optional", "Receives the result and is returned. It may be the input."),
 }
 
+_PARTIAL_WINDOWS = (
+    "mode : {'nearest', 'reflect', 'mirror', 'wrap', 'constant', 'shrink', 'keep'}",
+    "    What lies outside the image. 'shrink' leaves it out of the window, and 'keep' copies the",
+    "    pixels whose window leaves the image.",
+    "nan_policy : {'propagate', 'omit'}",
+    "    A window that holds a NaN gives NaN, or uses its other values.",
+)
+
 _SECTION = re.compile(r"^( *)Parameters\n *-+\n((?:.+\n)*)", re.MULTILINE)
 
 
@@ -47,3 +58,12 @@ def with_shared_parameters(doc: str, names: Iterable[str]) -> str:
     }
     entries = "".join(own.get(name) or shared.get(name, "") for name in names)
     return doc[: section.start(2)] + entries + doc[section.end(2) :]
+
+
+def on_partial_windows(function: _Function) -> _Function:
+    """Under ``@operation``: describe a ``mode`` and ``nan_policy`` with "shrink" and "omit"."""
+    function.__doc__ = _SECTION.sub(
+        lambda section: section[0] + "".join(f"{section[1]}{line}\n" for line in _PARTIAL_WINDOWS),
+        function.__doc__ or "",
+    )
+    return function
