@@ -1,0 +1,176 @@
+"""Ranks of large windows on the CPU: choosing a method and its tiles, and describing the job."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt.backends.cpu.pool import run_on_threads, thread_count
+from gpufilt.backends.cpu.rank_counts import counting
+from gpufilt.backends.cpu.rank_histograms import histograms
+from gpufilt.backends.cpu.rank_ordinal import LONGEST_REGION, ordinal
+from gpufilt.backends.cpu.rank_slices import slices
+from gpufilt.backends.cpu.rank_tiles import JOB, address_of, key_reader, key_writer, run_tiles
+from gpufilt.backends.cpu.target import CACHE_LINE
+from gpufilt.backends.primitives.ranks import Rank
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Border
+from gpufilt.core.dtypes import DType, key_dtype, limits, staged_value
+from gpufilt.core.forcing import chosen
+from gpufilt.core.windows import Window
+
+_LONGEST_ORDINAL_SIDE = 209  # beyond, so few outputs share a region that slices are faster
+_SCRATCH_BYTES = 52 << 20  # of all threads together, beside a quarter of the input
+_SLACK = 3 * CACHE_LINE
+_CYCLES = {"histograms": 15, "ordinal": 60, "slices": 400}
+
+
+class _Plan(NamedTuple):
+    job: np.ndarray[Any, Any]
+    """All that does not depend on the arrays or the rank."""
+    offsets: dict[str, int]
+    scratch_bytes: int
+    tables: list[np.ndarray[Any, Any]]
+    """What the job points to."""
+
+
+def window_rank(
+    images: Array, out: Array, window: Window, rank: Rank, border: Border, top: int = 0
+) -> None:
+    count, rows, columns, channels = out.shape
+    method = chosen("large_ranks", _fastest_method(window, images.dtype))
+    threads = thread_count(out.size * (_CYCLES[method] + window.area / (rows * columns)))
+    bands = -(-threads // (count * channels))
+    tile = _tile(method, window, -(-rows // bands), rows, columns)
+    plan = _plan(method, window, tile, images.dtype, border.mode == "shrink")
+    described = plan.job.copy()
+    for name, value in (
+        {"images": images.ctypes.data, "height": images.shape[1], "width": columns}
+        | {"out": out.ctypes.data, "top": top, "out_rows": rows, "channels": channels}
+        | {"mode": border.code, "omit_nan": border.omit_nan, "index": rank.among(window.area)}
+        | {"fill": _fill(border, images.dtype), **rank._asdict()}
+    ).items():
+        described[name] = value
+    tiles = count * channels * -(-rows // tile[0]) * -(-columns // tile[1])
+    tasks = np.array((0, tiles), np.int64)
+
+    def work() -> None:
+        job, scratch = described.copy(), np.empty(plan.scratch_bytes, np.uint8)
+        start = scratch.ctypes.data + -scratch.ctypes.data % CACHE_LINE
+        for name, offset in plan.offsets.items():
+            job[name] = start + offset
+        run_tiles(tasks, job.ctypes.data)
+
+    affordable = (_SCRATCH_BYTES + images.nbytes // 4) // plan.scratch_bytes
+    run_on_threads(work, min(threads, tiles, affordable))
+
+
+def _fastest_method(window: Window, dtype: DType) -> str:
+    if dtype.itemsize == 1 and window.packed is None:
+        return "histograms"
+    return "ordinal" if max(window.rows, window.columns) <= _LONGEST_ORDINAL_SIDE else "slices"
+
+
+def _tile(method: str, window: Window, tallest: int, rows: int, columns: int) -> tuple[int, int]:
+    """A larger tile spends less on its margins, and more on finding its way in the region."""
+    if method == "histograms":
+        height, width = min(max(8 * window.rows, 128), 512), 512
+    elif method == "ordinal":
+        density = math.sqrt(window.area / (window.rows * window.columns))
+        height = min(math.ceil(TUNE[0] * density * window.rows), LONGEST_REGION + 1 - window.rows)
+        width = 32 * math.ceil(TUNE[1] * density * window.columns / 32)
+        width = min(width, LONGEST_REGION + 1 - window.columns)
+    else:
+        height, width = min(window.rows, 512), min(max(window.columns, 64), 512)
+    return _evenly(rows, min(height, tallest)), _evenly(columns, width)
+
+
+TUNE = [2, 2]
+
+
+def _evenly(length: int, longest: int) -> int:
+    return -(-length // -(-length // longest))
+
+
+def _bias(dtype: DType) -> int:
+    """What makes a key an int64 of the same order, and an 8-bit one a bin."""
+    return 128 if dtype == np.int8 else -(2**63) if dtype == np.uint64 else 0
+
+
+def _fill(border: Border, dtype: DType) -> int:
+    """What "shrink" cuts off sorts last, above every rank that is wanted."""
+    if border.mode == "shrink":
+        return limits(key_dtype(dtype))[1] + _bias(dtype)
+    return int(staged_value(border.cval, dtype, key_dtype(dtype))) + _bias(dtype)
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, shrinks: bool) -> _Plan:
+    rows, columns = tile
+    region_rows, region_columns = rows + window.rows - 1, columns + window.columns - 1
+    least, greatest = (limit + _bias(dtype) for limit in limits(key_dtype(dtype)))
+    boxes = rectangles(window)
+    tables = {"rectangles": boxes}
+    if window.packed is not None:
+        tables["footprint"] = window.footprint
+    if method == "histograms":
+        parts = histograms(window.area, columns, region_columns)
+    elif method == "ordinal":
+        parts = ordinal(region_rows * region_columns)
+        tables["edges"] = _edges(window, region_columns)
+    else:
+        parts = slices(window, rows * columns, region_rows * region_columns)
+    if shrinks or dtype.kind == "f" or method == "slices":
+        parts.append(counting(rows, columns, region_columns))
+
+    fields = {
+        "read_keys": address_of(key_reader(dtype)),
+        "write_keys": address_of(key_writer(dtype)),
+        **{"bias": _bias(dtype), "least": least, "greatest": greatest},
+        **{"has_nan": dtype.kind == "f", "above": window.rows // 2, "left": window.columns // 2},
+        **{"window_rows": window.rows, "window_columns": window.columns, "area": window.area},
+        **{"rows": rows, "columns": columns, "squared_radius": _squared_radius(window)},
+        **{"region_rows": region_rows, "region_columns": region_columns},
+        **{"rectangle_count": len(boxes), "edge_count": len(tables.get("edges", ()))},
+        **{name: table.ctypes.data for name, table in tables.items()},
+    }
+    offsets, end = {"line": 0}, 8 * region_columns
+    for part in parts:
+        fields |= part.fields
+        for name, size in part.scratch.items():
+            offsets[name] = end + -end % CACHE_LINE + _SLACK
+            end = offsets[name] + size
+    job = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)
+    return _Plan(job, offsets, end + CACHE_LINE + _SLACK, list(tables.values()))
+
+
+def rectangles(window: Window) -> np.ndarray[Any, Any]:
+    """The window as disjoint (top, bottom, left, right): equal rows share theirs."""
+    if window.packed is None:
+        return np.array([(0, window.rows, 0, window.columns)], np.int16)
+    marks, found, top = window.footprint, [], 0
+    for bottom in range(1, window.rows + 1):
+        if bottom == window.rows or not np.array_equal(marks[bottom], marks[top]):
+            sides = np.flatnonzero(np.diff(marks[top], prepend=False, append=False)).reshape(-1, 2)
+            found.append(np.hstack([np.tile((top, bottom), (len(sides), 1)), sides]).astype("i2"))
+            top = bottom
+    return np.concatenate(found)
+
+
+def _edges(window: Window, pitch: int) -> np.ndarray[Any, Any]:
+    """Pairs of a pixel that a window gains by moving down and one that it loses."""
+    steps = np.diff(window.footprint.astype(np.int8), axis=0, prepend=0, append=0)
+    places = [(np.argwhere(steps == step) - (1, 0)) @ (pitch, 1) for step in (-1, 1)]
+    return np.stack(places, axis=1).astype(np.int32)
+
+
+def _squared_radius(window: Window) -> int:
+    """Of a footprint that is a disk around the centre, as far as it fits; else -1."""
+    if window.packed is None:
+        return -1
+    across = (np.arange(window.columns) - window.columns // 2) ** 2
+    lines = list(enumerate(window.footprint, -(window.rows // 2)))
+    radius = max(int(across[line].max()) + down**2 for down, line in lines if line.any())
+    is_disk = all(np.array_equal(line, across + down**2 <= radius) for down, line in lines)
+    return radius if is_disk else -1
