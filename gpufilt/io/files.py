@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from gpufilt.core import checks
 from gpufilt.io.atomic import complete_file
 from gpufilt.io.errors import PathLike, RefusalError, blaming
+from gpufilt.io.exif import upright
 from gpufilt.io.fitting import fit
-from gpufilt.io.formats import FORMATS, format_of_content, format_of_name, parse_format
+from gpufilt.io.formats import FORMATS, Target, format_of_content, format_of_name, parse_format
 from gpufilt.io.image import Image
 
 MAX_PIXELS = 2**31
@@ -65,7 +66,7 @@ def write_image(
     format : str, optional
         Such as "png". By default the extension decides, and failing that the image's own format.
     quality : int
-        From 1 to 100, for JPEG and for WebP that was read from a lossy WebP file.
+        From 1 to 100, for JPEG. The other formats are written without loss.
 
     Raises
     ------
@@ -104,7 +105,7 @@ def opened(path: PathLike) -> Iterator[tuple[BinaryIO, str]]:
 def load(path: PathLike, max_pixels: int = MAX_PIXELS) -> Image:
     max_pixels = checks.integer("max_pixels", max_pixels, 1)
     with opened(path) as (file, name), blaming(path, unreadable(name)):
-        return replace(FORMATS[name].codec.read(file, max_pixels), format=name)
+        return replace(upright(FORMATS[name].codec.read(file, max_pixels)), format=name)
 
 
 def unreadable(name: str) -> str:
@@ -125,7 +126,7 @@ def save(
     with blaming(path, f"it cannot be written as {FORMATS[name].label}"):
         image = fit(image, name)
         with complete_file(path) as file:
-            losses = FORMATS[name].codec.write(file, image, quality)
+            losses = FORMATS[name].codec.write(file, image, Target(Path(path).name, quality))
     return [*misnaming(path, name), *image.losses, *losses]
 
 

@@ -12,7 +12,7 @@ from gpufilt.io.metadata import LABELS, Native
 from gpufilt.io.samples import Depth, Pixels, rescaled, saturated
 
 _ADVICE = "to keep the range, end with the rescale step or write TIFF"
-_PROFILE_SPACES = {"grey": b"GRAY", "rgb": b"RGB ", "cmyk": b"CMYK", "lab": b"Lab "}
+_PROFILE_SPACES = {"grey": b"GRAY", "rgb": b"RGB ", "cmyk": b"CMYK", "mask": b"GRAY"}
 
 
 def fit(image: Image, name: str) -> Image:
@@ -33,6 +33,8 @@ def _fit_series(image: Image, format: Format) -> Image:
             f"not {columns} x {rows}; write TIFF"
         )
     image = _within_levels(image)
+    if image.format == "npy" and image.extras and format.bits is not None:
+        image = replace(image, extras=("alpha",))  # As for a bare array.
     if format.bits is not None:
         image = _fit_colour(_fit_extras(_unsigned(image, format), format), format)
     return _fit_metadata(_fit_depth(image, format), format)
@@ -128,8 +130,6 @@ def _fit_extras(image: Image, format: Format) -> Image:
 def _fit_colour(image: Image, format: Format) -> Image:
     if image.colour in format.colours:
         return image
-    if image.colour == "lab":
-        raise RefusalError(f"{format.label} cannot hold L*a*b* colour; write TIFF")
     pixels = image.pixels if image.channel_axis else image.pixels[..., None]
     colour, alpha = np.split(pixels, [CHANNELS[image.colour]], axis=-1)
     white = np.float32(image.depth.white)
@@ -150,8 +150,14 @@ def _fit_colour(image: Image, format: Format) -> Image:
 def _fit_depth(image: Image, format: Format) -> Image:
     old = image.depth
     if format.module == "npy":
-        loss = f"NPY cannot record the {old} grey scale; the values are unchanged"
-        return _losing(image, loss, levels=None) if image.levels else image
+        unsaid = {
+            f"the grey scale is {old}": image.levels,
+            "the colours are CMYK": image.colour == "cmyk",
+            "a channel is alpha": image.alpha_channels and image.format,
+        }
+        for fact in filter(unsaid.get, unsaid):
+            image = _losing(image, f"NPY cannot record that {fact}; the values are unchanged")
+        return image
     new = stored_depth(old, image.frames.shape[-1], format)
     if new == old:
         return image

@@ -4,16 +4,23 @@ import importlib
 import re
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpufilt.core import checks
 from gpufilt.io.errors import PathLike, RefusalError, truncated
 
 
+class Target(NamedTuple):
+    """What a writer knows of the file that it writes."""
+
+    name: str
+    quality: int
+
+
 class Format(NamedTuple):
     label: str
     module: str
-    """Has ``read(file, max_pixels) -> Image`` and ``write(file, image, quality) -> losses``."""
+    """Has ``read(file, max_pixels) -> Image`` and ``write(file, image, target) -> losses``."""
     extensions: tuple[str, ...]
     signature: bytes
     bits: int | None = 8
@@ -30,7 +37,8 @@ class Format(NamedTuple):
         return importlib.import_module(f"gpufilt.io.{self.module}")
 
 
-_ALL_COLOURS = ("grey", "rgb", "cmyk", "lab")
+_ALL_COLOURS = ("grey", "rgb", "cmyk")
+_NETPBM: dict[str, Any] = {"pages": True, "keeps": ("comment",)}
 _PROFILES = ("icc", "exif", "xmp")
 
 FORMATS = {
@@ -49,7 +57,7 @@ FORMATS = {
         "jpeg",
         (".jpg", ".jpeg", ".jpe", ".jfif"),
         rb"\xff\xd8\xff",
-        colours=("grey", "rgb", "cmyk"),
+        colours=_ALL_COLOURS,
         keeps=(*_PROFILES, "resolution", "comment"),
         longest_side=65500,
     ),
@@ -90,13 +98,13 @@ FORMATS = {
         rb"GIF8[79]a",
         alpha=True,
         pages=True,
-        keeps=("comment", "durations"),
+        keeps=("icc", "xmp", "comment", "durations"),
         longest_side=65535,
     ),
-    "pbm": Format("PBM", "pnm", (".pbm",), rb"P[14][\s#]", 1, ("grey",), keeps=("comment",)),
-    "pgm": Format("PGM", "pnm", (".pgm",), rb"P[25][\s#]", 16, ("grey",), keeps=("comment",)),
-    "ppm": Format("PPM", "pnm", (".ppm",), rb"P[36][\s#]", 16, ("rgb",), keeps=("comment",)),
-    "pnm": Format("PNM", "pnm", (".pnm",), rb"P[1-6][\s#]", 16, keeps=("comment",)),
+    "pbm": Format("PBM", "pnm", (".pbm",), rb"P[14][\s#]", 1, ("grey",), **_NETPBM),
+    "pgm": Format("PGM", "pnm", (".pgm",), rb"P[25][\s#]", 16, ("grey",), **_NETPBM),
+    "ppm": Format("PPM", "pnm", (".ppm",), rb"P[36][\s#]", 16, ("rgb",), **_NETPBM),
+    "pnm": Format("PNM", "pnm", (".pnm",), rb"P[1-6][\s#]", 16, **_NETPBM),
     "npy": Format("NPY", "npy", (".npy",), rb"\x93NUMPY", None, _ALL_COLOURS, True, True),
 }
 

@@ -14,10 +14,10 @@ from gpufilt.core.layout import find_layout
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Depth, Pixels, rescaled
 
-Colour: TypeAlias = Literal["grey", "rgb", "cmyk", "lab"]
+Colour: TypeAlias = Literal["grey", "rgb", "cmyk", "mask"]
 Extra: TypeAlias = Literal["alpha", "premultiplied alpha", "data"]
 
-CHANNELS: dict[Colour, int] = {"grey": 1, "rgb": 3, "cmyk": 4, "lab": 3}
+CHANNELS: dict[Colour, int] = {"grey": 1, "rgb": 3, "cmyk": 4, "mask": 1}
 
 
 class Part(NamedTuple):
@@ -40,8 +40,8 @@ class Image:
     axes : str
         A letter for each axis: Y and X, S for the channels of a pixel, and for pages the file's
         own letters (T, Z, C), or I if it names none.
-    colour : {"grey", "rgb", "cmyk", "lab"}
-        What the first channels mean.
+    colour : {"grey", "rgb", "cmyk", "mask"}
+        What the first channels mean. A mask is a TIFF page that holds another's transparency.
     extras : tuple of {"alpha", "premultiplied alpha", "data"}
         What each further channel means.
     levels : int or None
@@ -71,11 +71,17 @@ class Image:
     def from_array(cls, array: ArrayLike) -> Self:
         """An image without metadata. A last axis of up to 4 is grey or RGB, then alpha."""
         pixels = _host_array(array, "image")
-        return cls.from_frames(pixels, find_layout(pixels.shape, "auto").channel_axis is not None)
+        return cls._plain(pixels, find_layout(pixels.shape, "auto").channel_axis is not None)
 
     @classmethod
-    def from_frames(cls, pixels: Pixels, has_channels: bool, **fields: Any) -> Self:
-        """An image whose channels, if it has any, are grey or RGB and then perhaps alpha."""
+    def from_frames(cls, frames: Pixels, **fields: Any) -> Self:
+        """An image of (pages, rows, columns, channels), without the axes that it does not need."""
+        pixels = frames[0] if len(frames) == 1 else frames
+        has_channels = frames.shape[-1] > 1
+        return cls._plain(pixels if has_channels else pixels[..., 0], has_channels, **fields)
+
+    @classmethod
+    def _plain(cls, pixels: Pixels, has_channels: bool, **fields: Any) -> Self:
         channels = pixels.shape[-1] if has_channels else 1
         axes = ("YXS" if has_channels else "YX").rjust(pixels.ndim, "I")
         extras: tuple[Extra, ...] = ("alpha",) if channels in (2, 4) else ()
@@ -125,16 +131,20 @@ class Image:
 
     def parts(self) -> list[Part]:
         """The arrays to filter: each series without its alpha."""
-        return [image._part() for image in self.series]
+        return [image._part() for image in self.series if image.colour != "mask"]
 
     def with_results(self, results: Sequence[ArrayLike]) -> "Image":
         """This image with the filtered ``parts`` in place of its own, and the same alpha.
 
         A result may have another dtype, and may have merged the channels into one.
         """
-        if len(results) != len(self.series):
-            raise ValueError(f"results must be {len(self.series)} arrays, not {len(results)}")
-        first, *others = map(Image._with_result, self.series, results)
+        count, waiting = sum(image.colour != "mask" for image in self.series), iter(results)
+        if len(results) != count:
+            raise ValueError(f"results must be {count} arrays, not {len(results)}")
+        first, *others = (
+            image if image.colour == "mask" else image._with_result(next(waiting))
+            for image in self.series
+        )
         return replace(first, others=tuple(others))
 
     def with_pixels(self, pixels: ArrayLike) -> "Image":

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufilt.core import dtypes
 from gpufilt.core.dtypes import DType
+from gpufilt.io.errors import damaged
 
 Pixels: TypeAlias = np.ndarray[Any, Any]
 
@@ -73,3 +74,37 @@ def saturated(samples: Pixels, new: Depth) -> tuple[Pixels, Pixels]:
     if float(high) != high:
         result[rounded > inside] = high
     return result, clipped
+
+
+def unpack_bits(rows: Pixels, bits: int, count: int) -> Pixels:
+    """``count`` samples from each row of bytes; ``bits`` divides 8, and high bits come first."""
+    if bits == 8:
+        return rows[:, :count]
+    if bits == 1:
+        return np.unpackbits(rows, axis=1, count=count)
+    shifts = np.arange(8 - bits, -1, -bits, dtype=np.uint8)
+    return (rows[..., None] >> shifts & (2**bits - 1)).reshape(len(rows), -1)[:, :count]
+
+
+def pack_bits(rows: Pixels, bits: int) -> Pixels:
+    """Each row of samples as whole bytes, high bits first."""
+    if bits > 1:
+        size = rows.itemsize
+        octets = np.ascontiguousarray(rows, f">u{size}").view(np.uint8)
+        digits = np.unpackbits(octets, axis=1).reshape(len(rows), -1, 8 * size)
+        rows = digits[..., -bits:].reshape(len(rows), -1)
+    return np.packbits(rows, axis=1)
+
+
+def is_grey(colours: Pixels) -> bool:
+    return bool((colours[..., 1:3] == colours[..., :1]).all())
+
+
+def expand_palette(indices: Pixels, palette: Pixels) -> Pixels:
+    if indices.max() >= len(palette):
+        raise damaged(f"a pixel has colour {indices.max()} of a palette of {len(palette)}")
+    colours = np.empty((*indices.shape, palette.shape[1]), palette.dtype)
+    step = max(2**16 // indices.shape[1], 1)  # take() widens every index to 64 bits.
+    for top in range(0, len(indices), step):
+        palette.take(indices[top : top + step], 0, colours[top : top + step], "clip")
+    return colours

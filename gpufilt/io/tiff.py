@@ -1,20 +1,171 @@
-"""TIFF."""
+"""TIFF: BigTIFF, tiled, planar, multi-page, OME, ImageJ and GeoTIFF."""
 
+import copy
+import itertools
+import logging
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import BinaryIO
 
+import numpy as np
 import tifffile
 
-from gpufilt.io.errors import check_size
+from gpufilt.io import tiff_descriptions, tiff_tags
+from gpufilt.io.errors import RefusalError, check_size, damaged, too_large, truncated
+from gpufilt.io.formats import Target
+from gpufilt.io.ifd import Dialect, Reader, number
 from gpufilt.io.image import Image
+from gpufilt.io.samples import Depth, Pixels
+from gpufilt.io.stacks import Stack, placeholder, write_whole
+from gpufilt.io.tiff_descriptions import Form
+from gpufilt.io.tiff_pages import Page
+from gpufilt.io.tiff_tags import Tags
+from gpufilt.io.tiff_writer import Writer
+
+_SUBFILE_TYPE, _METAMORPH_PLANES = 254, 33629
+_REDUCED = 1
+
+_inside = threading.local()
+logging.getLogger("tifffile").addFilter(lambda record: not getattr(_inside, "parsing", False))
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """tifffile logs a fault and goes on. Those that matter are errors here."""
+    _inside.parsing = True
+    try:
+        yield
+    finally:
+        _inside.parsing = False
 
 
 def read(file: BinaryIO, max_pixels: int) -> Image:
-    with tifffile.TiffFile(file) as tiff:
-        page, series = tiff.pages[0], tiff.series[0]
-        check_size(page.imagewidth, page.imagelength, len(tiff.pages), max_pixels)
-        return Image.from_frames(series.asarray(), series.axes.endswith("S"))
+    first, *others = (_whole(stack) for stack in stacks(file, max_pixels))
+    return replace(first, others=tuple(others))
 
 
-def write(file: BinaryIO, image: Image, quality: int) -> list[str]:
-    tifffile.imwrite(file, image.pixels, photometric="rgb" if image.colour == "rgb" else None)
-    return []
+def _whole(stack: Stack) -> Image:
+    count, height, width, _ = stack.outline.frames.shape
+    everything = slice(0, height), slice(0, width)
+    if count == 1:
+        frames = stack.read(0, *everything)
+    else:
+        frames = np.empty(stack.outline.frames.shape, stack.outline.pixels.dtype)
+        for page in range(count):
+            frames[page] = stack.read(page, *everything)
+    return replace(stack.outline, pixels=frames.reshape(stack.outline.pixels.shape))
+
+
+def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
+    writer = Writer(file, target)
+    for series in image.series:
+        native = series.metadata.native
+        write_whole(writer, series, native.tile if isinstance(native, Tags) else None)
+    return writer.finish()
+
+
+def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:
+    reader = Reader(file)
+    with _unlogged():
+        pages = _pages(file, reader, max_pixels)
+    first = pages[0]
+    if number(first.tags, _SUBFILE_TYPE, 0) & _REDUCED and tiff_tags.SUB_IFDS in first.tags:
+        raise RefusalError("its first page is only a preview, as in a camera's raw file")
+    if first.colour == "mask":  # of nothing, so it is the picture
+        first.colour = "grey"
+    if len(pages) == 1:
+        pages = _with_untagged_pages(first, reader.size, max_pixels)
+    _narrow_to_significant_bits(pages)
+    runs = itertools.groupby(
+        pages, lambda page: (page.colour, page.extras, page.depth, page.shape, _form(page)[:4])
+    )
+    return [_stack(list(run), reader.dialect, list(reader.losses)) for _, run in runs]
+
+
+def _pages(file: BinaryIO, reader: Reader, max_pixels: int) -> list[Page]:
+    directories = list(reader.directories())
+    if not directories:
+        raise damaged("it has no pages")
+    file.seek(0)
+    parsed = tifffile.TiffFile(file, is_lsm=False, is_ndpi=False, is_scanimage=False)
+    pages, total = [], 0
+    for index, tags in enumerate(directories):
+        pages.append(Page(file, parsed.pages[index], tags, max_pixels))
+        if (total := total + math.prod(pages[-1].shape)) > max_pixels:
+            raise too_large(f"at least {total} pixels over {len(directories)} pages", max_pixels)
+    return pages
+
+
+def _form(page: Page) -> Form:
+    stored = page.stored
+    dtype = np.dtype(stored.dtype.name)
+    return Form(*page.stored_shape, stored.samplesperpixel, dtype, stored.shaped[0] > 1)
+
+
+def _with_untagged_pages(first: Page, file_size: int, max_pixels: int) -> list[Page]:
+    """ImageJ beyond 4 GB, MetaMorph and tifffile put further pages right behind the first."""
+    texts, form = tiff_tags.descriptions(first.tags), _form(first)
+    count = max([1, *(tiff_descriptions.declared_pages(text, form) for text in texts)])
+    if _METAMORPH_PLANES in first.tags:
+        count = max(len(first.tags[_METAMORPH_PLANES].data) // 8, 1)
+    if count == 1:
+        return [first]
+    size = math.prod(form.shape) * form.dtype.itemsize
+    check_size(form.width, form.height, count, max_pixels)
+    if not first.is_raw or first.stored.dataoffsets[0] + count * size > file_size:
+        raise truncated(f"it declares {count} pages and holds fewer")
+    pages = [first, *(copy.copy(first) for _ in range(1, count))]
+    for index, page in enumerate(pages[1:], 1):
+        page.shift, page.tags = index * size, {}
+    return pages
+
+
+def _narrow_to_significant_bits(pages: list[Page]) -> None:
+    """Take OME's word that wider samples hold 12-bit data, say, if all the pixels bear it out."""
+    texts = tiff_tags.descriptions(pages[0].tags)
+    bits = max(map(tiff_descriptions.significant_bits, texts), default=0)
+    roomy = [page for page in pages if page.depth in (Depth.of_bits(8), Depth.of_bits(16))]
+    narrow = Depth.of_bits(max(bits, 2))
+    roomy = [page for page in roomy if narrow.levels and page.depth.dtype == narrow.dtype]
+    if bits > 1 and all(piece.max() <= narrow.white for page in roomy for piece in _pieces(page)):
+        for page in roomy:
+            page.depth = narrow
+
+
+def _pieces(page: Page) -> Iterator[Pixels]:
+    (height, width), (rows, columns) = page.shape, page.grain
+    columns = width if columns == 1 else columns
+    rows *= max(2**18 // (rows * columns), 1)
+    for top, left in itertools.product(range(0, height, rows), range(0, width, columns)):
+        yield page.read(
+            slice(top, min(top + rows, height)), slice(left, min(left + columns, width))
+        )
+
+
+def _stack(pages: list[Page], dialect: Dialect, losses: list[str]) -> Stack:
+    first, stored, form = pages[0], pages[0].stored, _form(pages[0])
+    tile = first.segment if stored.is_tiled else None
+    if tile and (tile[0] % 16 or tile[1] % 16):  # TIFF does not allow it.
+        tile = (256, 256)
+    tags = tuple(tiff_tags.kept(page.tags, page.orientation, losses) for page in pages)
+    coding = (int(stored.compression), int(stored.predictor), tile, stored.bitspersample)
+    metadata = tiff_tags.metadata(Tags(tags, form, dialect, *coding))
+    texts = tiff_tags.descriptions(first.tags)
+    declared = (tiff_descriptions.batch_axes(text, form, len(pages)) for text in texts)
+    axes, batch = next(filter(None, declared), ("I", (len(pages),)) if pages[1:] else ("", ()))
+    channels = (first.channels,) if first.channels > 1 else ()
+    outline = Image(
+        placeholder((*batch, *first.shape, *channels), first.depth.dtype),
+        axes + "YX" + "S" * len(channels),
+        first.colour,
+        first.extras,
+        first.depth.levels,
+        metadata,
+        "tiff",
+        losses=tuple(dict.fromkeys(losses)),
+    )
+    grain = max((page.grain for page in pages), key=math.prod)
+    return Stack(outline, lambda page, rows, columns: pages[page].read(rows, columns), grain, tile)
