@@ -97,8 +97,23 @@ def is_data(value: Any) -> bool:
     return value is None or isinstance(value, int | float | str | np.ndarray | FileArgument)
 
 
-def digest(array: np.ndarray[Any, Any]) -> str:
-    return f"{array.dtype.name}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+def fingerprint(value: Any) -> str:
+    """Text that changes with ``value``, and as far as possible not from process to process."""
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype.name}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, dict):
+        value = list(value.items())
+    elif isinstance(value, functools.partial):
+        value = [value.func, value.args, value.keywords]
+    elif isinstance(value, types.FunctionType):
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        held = [item for item in held if item is not value]
+        value = [value.__code__, value.__defaults__, value.__kwdefaults__, held]
+    elif isinstance(value, types.CodeType):
+        value = [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, tuple | list):
+        return f"({','.join(map(fingerprint, value))})"
+    return repr(value)
 
 
 def _alternatives(annotation: Any) -> list[Any]:

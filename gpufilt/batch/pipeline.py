@@ -1,18 +1,16 @@
 """Steps in a row."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gpufilt.batch import pipeline_file, syntax
-from gpufilt.batch.steps import Step, Warn, parse_step, step_from_function
-from gpufilt.core import checks
+from gpufilt.batch.steps import Step, apply_steps, combined_margins, parse_step, step_from_function
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import OPERATIONS
 from gpufilt.core.windows import Margins
-from gpufilt.filters import order
 
 StepLike: TypeAlias = "str | Step | Pipeline | Callable[..., Any]"
 
@@ -79,12 +77,7 @@ class Pipeline:
     @property
     def margins(self) -> Margins | None:
         """How far an output pixel looks (above, below, left, right); None for the whole image."""
-        total = Margins()
-        for step in self._steps:
-            if (margins := step.margins) is None:
-                return None
-            total = total.then(margins)
-        return total
+        return combined_margins(self._steps)
 
     def __call__(
         self, images: Array, *, channel_axis: ChannelAxis = "auto", levels: int | None = None
@@ -95,6 +88,32 @@ class Pipeline:
         ``levels`` holds until a step changes the dtype, and results saturate to it.
         """
         return apply_steps(self._steps, images, channel_axis, levels)
+
+    def map(
+        self,
+        images: Iterable[Any],
+        device: str = "auto",
+        *,
+        channel_axis: ChannelAxis = "auto",
+        levels: int | None = None,
+    ) -> Iterator[Array]:
+        """Filter a stream of host arrays of any shapes, and yield NumPy arrays in their order.
+
+        Memory stays bounded, however long the stream is. For a GPU, arrays are read ahead and
+        those of one shape are filtered as a batch.
+
+        Parameters
+        ----------
+        images : iterable of arrays
+            Each is filtered as a call of the pipeline would filter it.
+        device : str
+            "cpu", "cuda:N", "cuda:all", or "auto" for a GPU if there is one.
+        channel_axis, levels
+            As in a call.
+        """
+        from gpufilt.batch.streaming import stream  # only a stream needs threads
+
+        return stream(self._steps, images, device, channel_axis, levels)
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -119,30 +138,6 @@ class Pipeline:
 
     def _identity(self) -> tuple[str, ...]:
         return tuple(step.identity for step in self._steps)
-
-
-def apply_steps(
-    steps: tuple[Step, ...],
-    images: Array,
-    channel_axis: ChannelAxis = "auto",
-    levels: int | None = None,
-    warn: Warn | None = None,
-) -> Array:
-    if levels is not None:
-        levels = checks.integer("levels", levels, 2)
-    if not steps:
-        return order.iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
-    for step in steps:
-        before = getattr(images, "dtype", None)
-        images = step.apply(images, channel_axis, levels, warn)
-        if levels is not None and before is not None and _type_name(images) != _type_name(before):
-            levels = None
-    return images
-
-
-def _type_name(item: Any) -> str:
-    dtype = getattr(item, "dtype", item)
-    return getattr(dtype, "name", str(dtype))  # the same in either byte order
 
 
 def _steps_of(item: StepLike) -> tuple[Step, ...]:

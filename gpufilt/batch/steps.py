@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gpufilt.batch import syntax
-from gpufilt.batch.arguments import Parameter, digest, parameters_of, passed
+from gpufilt.batch.arguments import Parameter, fingerprint, parameters_of, passed
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis
@@ -65,13 +65,26 @@ class Step:
         return None if once is None else Margins(*(side * self.times for side in once))
 
     @property
+    def wraps(self) -> bool:
+        """Whether the image's opposite edges meet."""
+        default = self.parameters["mode"].default if "mode" in self.parameters else None
+        return bool(self.arguments.get("mode", default) == "wrap")
+
+    @functools.cached_property
+    def treats_images_alike(self) -> bool:
+        """Whether an image gets the same result in a batch as alone."""
+        known = self.parameters
+        if "channel_axis" not in known or "seed" in known or "channel_axis" in self.arguments:
+            return False
+        has_arrays = any(isinstance(value, np.ndarray) for value in self.keywords.values())
+        # The array of a whole-image operation may be a mask or reference that has its axes.
+        return self.times != "root" and not (has_arrays and self.margins is None)
+
+    @property
     def identity(self) -> str:
         """Text that changes with the step, and with the content of its files and arrays."""
-        values = {
-            name: digest(value) if isinstance(value, np.ndarray) else value
-            for name, value in self.keywords.items()
-        }
-        return f"{self.name if self.operation else self.function!r}{values}{self.times}"
+        function = self.name if self.operation else fingerprint(self.function)
+        return f"{function}{fingerprint(self.keywords)}{self.times}"
 
     def __str__(self) -> str:
         known = self.parameters
@@ -111,6 +124,34 @@ class Step:
         if not converged:
             (warn or _warn)(f"{self.name} reached no root: it was stopped after {passes} passes")
         return result
+
+
+def apply_steps(
+    steps: tuple[Step, ...],
+    images: Array,
+    channel_axis: ChannelAxis = "auto",
+    levels: int | None = None,
+    warn: Warn | None = None,
+) -> Array:
+    if levels is not None:
+        levels = checks.integer("levels", levels, 2)
+    if not steps:
+        return order.iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
+    for step in steps:
+        before = _type_name(images)
+        images = step.apply(images, channel_axis, levels, warn)
+        if before not in (None, _type_name(images)):
+            levels = None
+    return images
+
+
+def combined_margins(steps: tuple[Step, ...]) -> Margins | None:
+    total = Margins()
+    for step in steps:
+        if (margins := step.margins) is None:
+            return None
+        total = total.then(margins)
+    return total
 
 
 def parse_step(text: str, folder: Path | None = None) -> Step:
@@ -249,11 +290,18 @@ def _trial_shapes(keywords: Mapping[str, Any]) -> Iterator[tuple[int, ...]]:
         yield (0, *shape)
 
 
+def _type_name(images: Any) -> str | None:
+    """The same in either byte order; None for a list."""
+    dtype = getattr(images, "dtype", None)
+    return None if dtype is None else getattr(dtype, "name", None) or str(dtype)
+
+
 def _saturated(result: Array, levels: Any) -> Array:
     """A result within its grey scale, as that of 8- and 16-bit data is by its dtype."""
-    if result.dtype.kind != "u" or levels > np.iinfo(result.dtype).max:
+    name = (_type_name(result) or "").rpartition(".")[2]  # PyTorch says "torch.uint8"
+    if "int" not in name or levels > np.iinfo(name).max:
         return result
-    return result.clip(None, result.dtype.type(levels - 1))
+    return result.clip(0, levels - 1)
 
 
 def _warn(message: str) -> None:

@@ -1,0 +1,136 @@
+"""A run on a ``dask.distributed`` cluster. Each file is a task, which Dask repeats if lost."""
+
+import functools
+import itertools
+import logging
+import queue
+import threading
+import uuid
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from gpufilt.batch.discovery import Task
+from gpufilt.batch.engines import open_engine, resolve_devices
+from gpufilt.batch.outcomes import Receipt
+from gpufilt.batch.stages import Passage, Settings
+from gpufilt.batch.work import Engine
+from gpufilt.core.extras import import_extra
+from gpufilt.core.threads import get_num_threads
+
+_LOOPBACK = "127.0.0.1"
+_THREADS_PER_WORKER = 4
+_TASKS_PER_THREAD = 4
+_POLL_SECONDS = 0.25
+_CONNECT_SECONDS = 15
+
+_opening = threading.Lock()
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """A client for an address, for a new cluster if that is "local", or the caller's own."""
+    distributed = import_extra("distributed", "dask")
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler:
+        raise TypeError(f"scheduler must be 'local', an address or a Client, not {scheduler!r}")
+    with ExitStack() as stack:
+        if scheduler.lower() == "local":
+            cluster = stack.enter_context(_local_cluster(distributed))
+            yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            return
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ConnectionError(f"no Dask scheduler answers at {scheduler!r}: {error}") from None
+        yield stack.enter_context(client)
+
+
+def run_on_cluster(
+    tasks: Iterable[Task], settings: Settings, device: str, client: Any, stop: threading.Event
+) -> Generator[Receipt, None, None]:
+    """The files as they finish. Only a few tasks for each thread are known to Dask at a time."""
+    run = uuid.uuid4().hex[:8]
+    # A task and not scattered data, which would be gone with the worker that holds it.
+    shared = client.submit(functools.partial(_unchanged, settings), key=f"settings-{run}")
+    numbered = enumerate(tasks)
+    pending: dict[Any, Task] = {}
+    ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    room = _room(client)
+    try:
+        for turn in itertools.count(1):
+            for number, task in itertools.islice(numbered, max(room - len(pending), 0)):
+                key = (f"gpufilt-{run}", number)
+                future = client.submit(functools.partial(process, task), shared, device, key=key)
+                pending[future] = task
+                future.add_done_callback(ended.put)
+            if not pending or stop.is_set():
+                return
+            try:
+                future = ended.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                future = None
+            if client.status != "running":
+                raise ConnectionError("the Dask scheduler was lost")
+            if future is not None:
+                yield _receipt(future, Passage(pending.pop(future), settings))
+            if future is None or turn % room == 0:  # workers come and go
+                room = _room(client)
+    finally:
+        if pending and client.status == "running":
+            client.cancel(list(pending))
+
+
+def process(task: Task, settings: Settings, device: str) -> Receipt:
+    """What a worker does for one file."""
+    passage = Passage(task, settings)
+    names = None
+    try:
+        with _opening:
+            names, engine = _engine(device)
+        passage.run(engine)
+    except Exception as error:
+        return passage.receipt(error, names)
+    return passage.receipt(None, names)
+
+
+@functools.cache
+def _engine(device: str) -> tuple[str, Engine]:
+    """One for all the threads of a worker, for as long as it lives."""
+    names = resolve_devices(device)
+    return ", ".join(names), open_engine(names, threading.Event())
+
+
+def _unchanged(settings: Settings) -> Settings:
+    return settings
+
+
+def _receipt(future: Any, passage: Passage) -> Receipt:
+    try:
+        return future.result()
+    except Exception as error:  # it kills every worker that tries it, or they lack gpufilt
+        return passage.receipt(error)
+
+
+def _room(client: Any) -> int:
+    return _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+
+
+def _local_cluster(distributed: Any) -> Any:
+    """Whoever reaches a scheduler can run code, so nothing listens beyond loopback."""
+    workers = max(get_num_threads() // _THREADS_PER_WORKER, 2)
+    threads = -(-get_num_threads() // workers)
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        processes=True,
+        host=_LOOPBACK,
+        dashboard_address=None,
+        # Even without a dashboard it serves HTTP, by default on a fixed port.
+        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+        env={"GPUFILT_NUM_THREADS": str(threads)},
+    )

@@ -1,0 +1,205 @@
+"""A run over files: checked as a whole when it is built, and only then carried out."""
+
+import errno
+import hashlib
+import os
+import threading
+import time
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any, TextIO
+
+from gpufilt import io
+from gpufilt.batch import cluster, discovery
+from gpufilt.batch.arguments import FileArgument
+from gpufilt.batch.discovery import Task
+from gpufilt.batch.engines import check_device, resolve_devices
+from gpufilt.batch.memory import parse_memory
+from gpufilt.batch.outcomes import Outcome, Receipt, Summary
+from gpufilt.batch.overlap import run_here
+from gpufilt.batch.pipeline import Pipeline
+from gpufilt.batch.record import FolderLock, Record
+from gpufilt.batch.seeding import lacks_seed
+from gpufilt.batch.stages import Settings, describe
+from gpufilt.core import checks
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_DISK_FULL_TRIES = 5  # one file may be too large where others still fit
+
+
+class Job:
+    """The arguments are those of ``process_files``. Enter it, then read ``outcomes()``."""
+
+    def __init__(
+        self,
+        inputs: Sequence[str],
+        output: str,
+        pipeline: Pipeline,
+        *,
+        device: str,
+        format: str | None,
+        quality: int,
+        overwrite: bool,
+        resume: bool,
+        report: Path | None,
+        max_pixels: int,
+        memory: int | str | None,
+        scheduler: Any,
+    ) -> None:
+        self._started = time.perf_counter()
+        self._overwrite = checks.flag("overwrite", overwrite)
+        self._resume = checks.flag("resume", resume)
+        if overwrite and resume:
+            raise ValueError("give overwrite, which redoes every file, or resume, but not both")
+        quality = checks.integer("quality", quality, 1, 100)
+        max_pixels = checks.integer("max_pixels", max_pixels, 1)
+        budget = parse_memory(memory)
+        self._device, self._scheduler, self._report_path = check_device(device), scheduler, report
+        is_here = scheduler is None or str(scheduler).lower() == "local"
+        self._devices = resolve_devices(device) if is_here else []
+
+        plan = discovery.make_plan(inputs, output, format and io.parse_format(format))
+        values = [value for step in pipeline for value in step.arguments.values()]
+        masks = [value.absolute for value in values if isinstance(value, FileArgument)]
+        discovery.check_outputs(plan, masks, overwrite or resume)
+        if report is not None:
+            discovery.check_report(report, plan, masks, overwrite)
+        self._plan = plan
+
+        # One named output leaves no record beside it, unless the user means to resume.
+        self._record = Record(plan.folder) if resume or not plan.is_single else None
+        self._recipe = _digest([step.identity for step in pipeline], plan.format, quality)
+        seed = self._record.seed(self._recipe) if resume and self._record is not None else None
+        if seed is None and lacks_seed(pipeline.steps):
+            seed = int.from_bytes(os.urandom(6))  # few enough bits for any reader of JSON
+        self._settings = Settings(
+            pipeline.steps,
+            seed,
+            str(plan.folder) if plan.folder.parts else "",
+            plan.format,
+            quality,
+            max_pixels,
+            budget,
+            str(Path.cwd()),
+        )
+        self._job = self._recipe if seed is None else _digest(self._recipe, seed)
+        self._stop = threading.Event()
+        self._stack = ExitStack()
+        self._report: TextIO | None = None
+        self.summary = Summary(len(plan.tasks) + len(plan.unreadable), dict(plan.passed_over))
+        self.summary.devices += self._devices if scheduler is None else []
+
+    def __enter__(self) -> "Job":
+        """Reach the cluster, and make the first writes. An error here means that nothing ran."""
+        with ExitStack() as stack:
+            if self._scheduler is not None:
+                self._client = stack.enter_context(cluster.connected(self._scheduler))
+            self._open_folder(stack)
+            if self._report_path is not None:
+                self._report_path.parent.mkdir(parents=True, exist_ok=True)
+                self._report = self._report_path.open("w", buffering=1, encoding="ascii")
+                stack.callback(_close_quietly, self._report)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+        self.summary.seconds = time.perf_counter() - self._started
+
+    def stop(self, reason: str) -> None:
+        """End the run early but in good order. Any thread, or a signal handler, may ask."""
+        self.summary.stopped = self.summary.stopped or reason
+        self._stop.set()
+
+    def outcomes(self) -> Generator[Outcome, None, None]:
+        """Do the work, and yield each file as it ends."""
+        for name, cause in self._plan.unreadable:
+            yield self._counted(Outcome(name, "", "failed", cause))
+        tasks = []
+        for task in self._plan.tasks:
+            if self._stop.is_set():
+                return
+            if self._is_done(task):
+                yield self._counted(Outcome(task.source, self._plan.target(task), "skipped"))
+            else:
+                tasks.append(task)
+        full = 0
+        with closing(self._receipts(tasks)) as receipts:
+            for receipt in receipts:
+                full = full + 1 if receipt.errno in _DISK_FULL else 0
+                if full == _DISK_FULL_TRIES:
+                    self.stop("the disk is full")
+                self._note(receipt)
+                yield self._counted(receipt.outcome)
+
+    def _open_folder(self, stack: ExitStack) -> None:
+        folder = self._plan.folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = stack.enter_context(closing(FolderLock(folder)))
+            alone = self._lock.claim()
+            was_used = self._record is not None and self._record.path.exists()
+            if alone and (was_used or self._resume or self._overwrite):
+                self._lock.remove_partial_files(self._plan.subfolders())
+            if self._record is not None:
+                stack.enter_context(closing(self._record)).open(alone)
+                if self._settings.seed is not None:
+                    self._record.note_seed(self._recipe, self._settings.seed)
+            self._lock.share()
+        except OSError as error:
+            cause = f"the output folder cannot be written: {describe(error)}"
+            raise OSError(error.errno, cause, str(folder)) from None
+
+    def _receipts(self, tasks: list[Task]) -> Generator[Receipt, None, None]:
+        if self._scheduler is None:
+            yield from run_here(tasks, self._settings, self._devices, self._stop)
+            return
+        try:
+            yield from cluster.run_on_cluster(
+                tasks, self._settings, self._device, self._client, self._stop
+            )
+        except OSError as error:
+            self.stop(describe(error))
+        if not self._stop.is_set() and self._lock.claim():  # what lost workers left behind
+            self._lock.remove_partial_files(self._plan.subfolders())
+
+    def _job_of(self, task: Task) -> str:
+        return _digest(self._job, task.key)
+
+    def _is_done(self, task: Task) -> bool:
+        if not self._resume or self._record is None:
+            return False
+        target = self._plan.target(task)
+        return self._record.is_done(task.name, self._job_of(task), task.source, target)
+
+    def _note(self, receipt: Receipt) -> None:
+        if receipt.device and receipt.device not in self.summary.devices:
+            self.summary.devices.append(receipt.device)
+        if self._record is None or receipt.stamps is None:
+            return
+        try:
+            self._record.note_output(receipt.task.name, self._job_of(receipt.task), *receipt.stamps)
+        except OSError as error:
+            self.stop(f"{self._record.path} cannot be written: {describe(error)}")
+            self._record = None
+
+    def _counted(self, outcome: Outcome) -> Outcome:
+        self.summary.add(outcome)
+        try:
+            if self._report is not None:
+                self._report.write(outcome.as_json() + "\n")
+        except OSError as error:
+            self._report = None
+            self.stop(f"{self._report_path} cannot be written: {describe(error)}")
+        return outcome
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
+
+
+def _close_quietly(file: TextIO) -> None:
+    """Each line was flushed, so an error here is one that has been reported."""
+    with suppress(OSError):
+        file.close()

@@ -1,0 +1,116 @@
+"""One file's way from its input to its output, in stages that may run on different threads."""
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from gpufilt import io
+from gpufilt.batch.discovery import Task
+from gpufilt.batch.outcomes import STAGES, Outcome, Receipt
+from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
+from gpufilt.batch.seeding import seeded
+from gpufilt.batch.steps import Step
+from gpufilt.batch.work import Engine, Filtered, HostArray, Work
+
+
+class Settings(NamedTuple):
+    """What is the same for every file of a run."""
+
+    steps: tuple[Step, ...]
+    seed: int | None
+    """For noise steps that have none."""
+    folder: str
+    format: str | None
+    quality: int
+    max_pixels: int
+    memory: int
+    directory: str
+    """Where relative paths start; a worker of a cluster has another working directory."""
+
+
+class Passage:
+    """Call ``decode`` and ``encode``, or ``run`` for both; then ``receipt``."""
+
+    def __init__(self, task: Task, settings: Settings) -> None:
+        self.task, self._settings = task, settings
+        self.source = os.path.join(settings.directory, task.source)  # noqa: PTH118
+        self._target = os.path.join(settings.directory, settings.folder, task.name)  # noqa: PTH118
+        self.decoded_bytes = 0
+        self._image: io.Image | None = None
+        self._read: Stamp = ()
+        self._stamps: tuple[Stamp, Stamp] | None = None
+        self._seconds = dict.fromkeys(STAGES, 0.0)
+        self._warnings: list[str] = []
+        self._stage = "decode"
+
+    def run(self, engine: Engine) -> None:
+        self.encode(engine.submit(self.decode()))
+
+    def decode(self) -> list[Work]:
+        """The arrays to filter."""
+        with self._timed("decode"):
+            self._read = stamp_of_input(self.source)
+            self._image = io.load(self.source, self._settings.max_pixels)
+            self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
+            steps = seeded(self._settings.steps, self.task.key, self._settings.seed)
+            return [Work(steps, *part) for part in self._image.parts()]
+
+    def encode(self, futures: Sequence[Future[Filtered]]) -> None:
+        """Write the results of the arrays that ``decode`` gave."""
+        assert self._image is not None
+        self._stage = "filter"
+        image = self._image.with_results([self._collect(future) for future in futures])
+        self._image = None
+        with self._timed("encode"):
+            Path(self._target).parent.mkdir(parents=True, exist_ok=True)
+            format, quality = self._settings.format or image.format, self._settings.quality
+            self._warnings += io.save(self._target, image, format=format, quality=quality)
+            self._stamps = self._read, stamp_of_output(self._target)
+
+    def receipt(self, error: BaseException | None = None, device: str | None = None) -> Receipt:
+        self._image = None
+        outcome = Outcome(
+            self.task.source,
+            os.path.join(self._settings.folder, self.task.name),  # noqa: PTH118
+            "done" if error is None else "failed",
+            warnings=tuple(dict.fromkeys(self._warnings)),
+            seconds=tuple(self._seconds.values()),
+        )
+        if error is None:
+            return Receipt(outcome, self.task, self._stamps, None, device)
+        cause = describe(error)
+        if self._stage == "encode":
+            cause = f"{outcome.output} cannot be written: {cause}"
+        errno = getattr(error, "errno", None)
+        return Receipt(outcome._replace(error=cause), self.task, None, errno, device)
+
+    def _collect(self, future: Future[Filtered]) -> HostArray:
+        filtered = future.result()
+        self._seconds["filter"] += filtered.seconds
+        self._warnings += filtered.warnings
+        return filtered.array
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        self._stage, start = stage, time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds[stage] += time.perf_counter() - start
+
+
+def describe(error: BaseException) -> str:
+    """The cause of a failure, without the file's name."""
+    if isinstance(error, io.ImageFileError):
+        return error.cause
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror[0].lower() + error.strerror[1:]
+    if isinstance(error, MemoryError):
+        return f"out of memory: {error}" if str(error) else "out of memory"
+    if isinstance(error, ValueError | TypeError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,65 @@
+"""One array with the steps to apply to it, and what filters such work in the background."""
+
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Future
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from gpufilt.batch.steps import Step, apply_steps
+from gpufilt.core.arrays import Array
+from gpufilt.core.layout import ChannelAxis, find_layout
+
+HostArray: TypeAlias = np.ndarray[Any, Any]
+
+
+class StoppedError(Exception):
+    """The work was dropped, as its run is ending."""
+
+
+class Work(NamedTuple):
+    steps: tuple[Step, ...]
+    array: HostArray
+    channel_axis: ChannelAxis = "auto"
+    levels: int | None = None
+
+    @property
+    def kind(self) -> Hashable | None:
+        """Work of one kind can be stacked into a batch. None if it must be filtered alone."""
+        if not all(step.treats_images_alike for step in self.steps):
+            return None
+        return self.steps, self.array.shape, self.array.dtype, self._axis, self.levels
+
+    @property
+    def _axis(self) -> int | None:
+        """Counted from the end, so that it holds for a stack or a tile too."""
+        axis = find_layout(self.array.shape, self.channel_axis).channel_axis
+        return None if axis is None else axis - self.array.ndim
+
+    def apply(self, images: Array, warnings: list[str]) -> Array:
+        """The steps' result for ``images``: the array, a stack of its kind, or a tile of it."""
+        axis = self._axis
+        guessed = find_layout(images.shape, "auto").channel_axis is not None
+        # Where "auto" is right it stays, as it also suits a mask or reference of another layout.
+        usual = axis == (-1 if guessed else None)
+        return apply_steps(
+            self.steps, images, "auto" if usual else axis, self.levels, warnings.append
+        )
+
+
+class Filtered(NamedTuple):
+    array: HostArray
+    seconds: float
+    warnings: Sequence[str]
+
+
+class Engine(Protocol):
+    """Threads that filter. Once the run's ``stop`` is set, waiting work ends in StoppedError."""
+
+    lookahead: int
+    """How many arrays it takes to keep it busy."""
+
+    def submit(self, works: Sequence[Work]) -> list[Future[Filtered]]: ...
+
+    def close(self) -> None:
+        """Wait for all work, and end the threads."""
