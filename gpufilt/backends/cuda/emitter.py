@@ -68,7 +68,9 @@ def function(name: str, graph: Graph, inputs: str = "Tap tap", cell: str | None 
         if node.op not in _STAYS_IN_RANGE:
             expression = f"{kind}({expression})"
         held = cell or (kind if kind == "bool" else f"Register<{kind}>")
-        lines.append(f"    const {held} v{index} = {expression};")
+        # Assigned, not initialised: NVRTC follows initialisers along every path of the graph,
+        # which takes exponential time.
+        lines.append(f"    {held} v{index}; v{index} = {expression};")
         lines += [f"    put({n}, v{index});" for n, out in enumerate(graph.outputs) if out == index]
     return "\n".join([*lines, "  }"])
 
