@@ -36,10 +36,18 @@ def run_pixels(
     )
 
 
-@functools.lru_cache(maxsize=512)
-def _plan(program: PixelProgram, sources: tuple[DType, ...], result: DType) -> tuple[Kernel, DType]:
+def pixel_source(
+    program: PixelProgram, sources: tuple[DType, ...], result: DType
+) -> tuple[str, DType]:
+    """The ``struct Program`` of a pixel program, and the layout of its parameters."""
     graph = trace_pixel(program, sources, result)
     inputs = ", ".join(f"{c_type(dtype)} input{index}" for index, dtype in enumerate(sources))
     generated = emitter.program_struct(graph, {}, emitter.function("run", graph, inputs))
+    return generated, graph.parameter_layout()
+
+
+@functools.lru_cache(maxsize=512)
+def _plan(program: PixelProgram, sources: tuple[DType, ...], result: DType) -> tuple[Kernel, DType]:
+    generated, layout = pixel_source(program, sources, result)
     name = f"run_pixels<Program, {', '.join(map(c_type, (result, *sources)))}>"
-    return Kernel("pixels.cu", name, generated), graph.parameter_layout()
+    return Kernel("pixels.cu", name, generated), layout

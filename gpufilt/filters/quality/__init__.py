@@ -1,3 +1,5 @@
-"""Measuring noise and quality, and choosing a filter."""
+"""Measures of how close images are to a reference."""
 
-__all__: list[str] = []
+from gpufilt.filters.quality.errors import mse, psnr, snr
+
+__all__ = ["mse", "psnr", "snr"]

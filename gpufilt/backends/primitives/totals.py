@@ -1,0 +1,21 @@
+"""Summing a pixel program over each image."""
+
+from collections.abc import Sequence
+
+from gpufilt.backends.dispatch import primitive
+from gpufilt.core.arrays import Array
+from gpufilt.programs.pixel import PixelProgram
+
+
+@primitive
+def sum_pixels(
+    images: Array,
+    program: PixelProgram,
+    others: Sequence[Array] = (),
+    parameters: Sequence[float] = (),
+) -> Array:
+    """The float64 sum of ``program`` over the samples of each image, as a new array.
+
+    The program's inputs are ``images``, then ``others``. Each of those has the shape of ``images``,
+    or is one image that serves for all. The order of the additions depends on the shape alone.
+    """

@@ -1,0 +1,68 @@
+"""A reference and the images that are measured against it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, library
+from gpufilt.core.greyscale import natural_scale
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.filters.call import Call
+
+TOPIC = "Measuring and choosing"
+
+
+class Comparison:
+    """The checked arguments of a measure. One reference image may serve a whole batch."""
+
+    def __init__(self, reference: Array, images: Array, channel_axis: ChannelAxis) -> None:
+        self.images = Call(images, channel_axis, joint=True)
+        reference = self.images.companion(reference, "reference")
+        layout = self.images.layout
+        own_axes = (*layout.image_axes, layout.channel_axis)
+        single = [side if axis in own_axes else 1 for axis, side in enumerate(layout.shape)]
+        bare = tuple(side for axis, side in enumerate(layout.shape) if axis in own_axes)
+        if reference.shape not in (layout.shape, tuple(single), bare):
+            or_one = "" if bare == layout.shape else f", or that of one of them, {bare}"
+            raise ValueError(
+                f"reference must have the images' shape, {layout.shape}{or_one}, "
+                f"not {reference.shape}"
+            )
+        if reference.shape != layout.shape:
+            reference = reference.reshape(single)
+        self.reference = Call(reference, layout.channel_axis, joint=True)
+
+    def measure(self, compute: Callable[[Array, Array], Array]) -> Array:
+        """``compute(reference, images)``, one number per image, in the shape of the batch."""
+        shape = self.images.layout.batch_shape
+        if self.images.images.size == 0:
+            return library(self.images.images).full(shape, math.nan)[()]
+        with np.errstate(all="ignore"):
+            return compute(self.reference.planes(), self.images.planes()).reshape(shape)[()]
+
+    def data_range(self, given: float | None) -> float:
+        """The distance from black to white: the caller's, or else that of the reference's type."""
+        if given is not None:
+            return checks.positive("data_range", given)
+        dtype, reference = self.reference.dtype, self.reference.images
+        scale = natural_scale(dtype)
+        if scale is None:
+            raise ValueError(
+                f"data_range is needed for a reference of {dtype}: the distance from black to "
+                "white, such as 255"
+            )
+        if dtype.kind == "f" and reference.size:
+            least, greatest = float(reference.min()), float(reference.max())
+            if least < -1 or greatest > 1:
+                raise ValueError(
+                    f"data_range is needed, as the reference runs from {least:g} to {greatest:g} "
+                    "and not within -1 to 1: give the distance from black to white, such as 255"
+                )
+        return scale.top
+
+
+def holds_negatives(planes: Array) -> Array:
+    """For each image, whether any sample is below 0."""
+    return planes.reshape(len(planes), -1).min(axis=1) < 0

@@ -1,0 +1,125 @@
+"""Measures of the squared difference from a reference."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+from gpufilt.backends.primitives.totals import sum_pixels
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, library
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import whole_image
+from gpufilt.filters.operation import operation
+from gpufilt.filters.quality.comparison import TOPIC, Comparison, holds_negatives
+from gpufilt.programs.pixel import PixelProgram
+from gpufilt.programs.values import Value, maximum, minimum
+
+
+def _squared_difference(inputs: Sequence[Value]) -> Value:
+    first, second = inputs
+    if first.type == second.type and first.dtype.kind != "f":
+        # Subtracted as integers, as float64 cannot tell large ones apart.
+        gap = (maximum(first, second) - minimum(first, second)).astype(f"u{first.dtype.itemsize}")
+    else:
+        gap = first.astype("float64") - second.astype("float64")
+    return _square([gap])
+
+
+def _square(inputs: Sequence[Value]) -> Value:
+    value = inputs[0].astype("float64")
+    return value * value
+
+
+def _squared_error(reference: Array, images: Array) -> Array:
+    return sum_pixels(images, PixelProgram(_squared_difference), [reference])
+
+
+def _mean_squared_error(reference: Array, images: Array) -> Array:
+    return _squared_error(reference, images) / math.prod(images.shape[1:])
+
+
+@operation(TOPIC, "other", whole_image)
+def mse(reference: Array, images: Array, *, channel_axis: ChannelAxis = "auto") -> Array:
+    """The mean squared error of each image, over all its channels, in float64.
+
+    Parameters
+    ----------
+    reference : array
+        The true images, or one image that serves for the whole batch.
+
+    Examples
+    --------
+    >>> float(gf.mse(np.array([[0, 10]], np.uint8), np.array([[4, 8]], np.uint8)))
+    10.0
+    """
+    return Comparison(reference, images, channel_axis).measure(_mean_squared_error)
+
+
+@operation(TOPIC, "other", whole_image)
+def psnr(
+    reference: Array,
+    images: Array,
+    data_range: float | None = None,
+    *,
+    channel_axis: ChannelAxis = "auto",
+) -> Array:
+    """The peak signal-to-noise ratio of each image, in dB; infinite where it equals the reference.
+
+    Parameters
+    ----------
+    reference : array
+        The true images, or one image that serves for the whole batch.
+    data_range : float, optional
+        The distance from black to white. By default, as in scikit-image, the greatest value of the
+        reference's type (1 for floats), less the least (-1) if the reference holds negatives.
+
+    Examples
+    --------
+    >>> float(gf.psnr(np.zeros((4, 4)), np.full((4, 4), 0.1)).round(6))
+    20.0
+    """
+    comparison = Comparison(reference, images, channel_axis)
+    span, kind = comparison.data_range(data_range), comparison.reference.dtype.kind
+
+    def compute(reference: Array, images: Array) -> Array:
+        xp, peak = library(images), 20 * math.log10(span)
+        if data_range is None and kind in "if":
+            signed, unsigned = (2, 1) if kind == "f" else (span, span // 2)
+            peak = 20 * xp.log10(xp.where(holds_negatives(reference), signed, float(unsigned)))
+        return peak - 10 * xp.log10(_mean_squared_error(reference, images))
+
+    return comparison.measure(compute)
+
+
+@operation(TOPIC, "other", whole_image)
+def snr(
+    reference: Array,
+    images: Array,
+    signal: Literal["images", "reference"] = "images",
+    *,
+    channel_axis: ChannelAxis = "auto",
+) -> Array:
+    """The signal-to-noise ratio of each image, in dB; infinite where it equals the reference.
+
+    It is 10 log10(sum(images^2) / sum((reference - images)^2)).
+
+    Parameters
+    ----------
+    reference : array
+        The true images, or one image that serves for the whole batch.
+    signal : {'images', 'reference'}
+        Whose energy stands on top.
+
+    Examples
+    --------
+    >>> float(gf.snr(np.full((4, 4), 9), np.full((4, 4), 10)).round(6))
+    20.0
+    """
+    checks.choice("signal", signal, ("images", "reference"))
+
+    def compute(reference: Array, images: Array) -> Array:
+        xp, error = library(images), _squared_error(reference, images)
+        energy = sum_pixels(images if signal == "images" else reference, PixelProgram(_square))
+        return xp.where(error == 0, math.inf, 10 * xp.log10(energy / error))
+
+    return Comparison(reference, images, channel_axis).measure(compute)

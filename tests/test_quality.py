@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from skimage import metrics
+
+import gpufilt as gf
+from tests.support import random_image
+
+
+def measure(backend, function, reference, images, **arguments):
+    return backend.get(function(backend.put(reference), backend.put(images), **arguments))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 5), (32, 32), (25, 41), (150, 151, 3)])
+def test_mse_of_any_length(backend, rng, shape):
+    reference, image = (random_image(rng, shape, "uint8") for _ in range(2))
+    result = measure(backend, gf.mse, reference, image)
+    assert (result.shape, result.dtype) == ((), np.float64)
+    assert result == np.mean((reference.astype(int) - image) ** 2)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "float32"])
+def test_psnr_agrees_with_scikit_image(backend, rng, dtype):
+    reference, images = (random_image(rng, (2, 20, 30, 3), dtype) for _ in range(2))
+    if dtype == "float32":
+        reference, images = np.tanh(reference / 100), images / 100
+    reference[0] = np.maximum(reference[0], 0)
+    for data_range in (None, 1000):
+        expected = [
+            metrics.peak_signal_noise_ratio(*pair, data_range=data_range)
+            for pair in zip(reference, images, strict=True)
+        ]
+        result = measure(backend, gf.psnr, reference, images, data_range=data_range)
+        np.testing.assert_allclose(result, expected, rtol=1e-6)
+
+
+def test_snr(backend, rng):
+    reference, images = (random_image(rng, (3, 20, 30), "uint8") for _ in range(2))
+    error = ((reference - images.astype(float)) ** 2).sum(axis=(1, 2))
+    for signal, top in (("images", images), ("reference", reference)):
+        expected = 10 * np.log10((top.astype(float) ** 2).sum(axis=(1, 2)) / error)
+        result = measure(backend, gf.snr, reference, images, signal=signal)
+        np.testing.assert_allclose(result, expected, rtol=1e-12)
+
+
+def test_one_reference_serves_a_batch_in_any_layout(backend, rng):
+    reference, images = random_image(rng, (5, 8, 9), "uint8"), rng.random((2, 3, 5, 8, 9))
+    result = measure(backend, gf.mse, reference, images, channel_axis=2)
+    np.testing.assert_allclose(result, ((images - reference) ** 2).mean(axis=(2, 3, 4)))
+
+
+def test_wide_integers_are_subtracted_exactly(backend):
+    reference = np.array([[[2**63 - 1]], [[-(2**63)]]])
+    images = np.full_like(reference, 2**63 - 4)
+    result = measure(backend, gf.mse, reference, images, channel_axis=None)
+    assert result.tolist() == [9, 2.0**128]
+
+
+def test_equal_images_and_empty_ones(backend):
+    black = np.zeros((4, 5), np.uint8)
+    assert measure(backend, gf.psnr, black, black) == np.inf
+    assert measure(backend, gf.snr, black, black) == np.inf
+    assert np.isnan(measure(backend, gf.mse, black[:0], black[:0]))
+    assert measure(backend, gf.mse, black, np.zeros((0, 4, 5), np.uint8)).shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("function", "reference", "arguments", "message"),
+    [
+        (gf.mse, np.zeros((8, 7)), {}, r"the images' shape, \(8, 8\), not \(8, 7\)"),
+        (gf.mse, np.zeros((8, 8), complex), {}, "reference has dtype complex128"),
+        (gf.psnr, np.full((8, 8), 200.0), {}, "data_range is needed, as the reference runs"),
+        (gf.psnr, np.zeros((8, 8), np.int32), {}, "data_range is needed for a reference of int32"),
+        (gf.psnr, np.zeros((8, 8)), {"data_range": 0}, "data_range must be greater than 0"),
+        (gf.snr, np.zeros((8, 8)), {"signal": "noise"}, "signal must be one of"),
+    ],
+)
+def test_bad_arguments(function, reference, arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        function(reference, np.zeros((8, 8)), **arguments)
