@@ -1,0 +1,79 @@
+"""Differences and means of pixels in programs: without overflow, and rounded once."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
+from gpufilt.programs.values import Operand, Value, maximum, minimum, where
+
+HALF_BITS = 32
+"""Sums of 64-bit integers are kept as two: of the lower and of the upper halves."""
+
+
+def difference(first: Value, second: Value, result: DType) -> Value:
+    """``first - second``, ready to be saturated to ``result``."""
+    first, second = first.number(), second.number()
+    if first.dtype.kind == "f":
+        work = float_type(first, result)
+        return first.astype(work) - second.astype(work)
+    if result.kind == "u":
+        return distance(maximum(first, second), second)
+    if first.dtype.itemsize < 8:
+        wide = f"i{2 * first.dtype.itemsize}"
+        return first.astype(wide) - second.astype(wide)
+    size = distance(maximum(first, second), minimum(first, second))
+    if result.kind == "f":
+        return where(first < second, -size.astype(FLOAT64), size.astype(FLOAT64))
+    return where(first < second, (0 - minimum(size, 2**63)).view("i8"), size.saturate("i8"))
+
+
+def distance(high: Value, low: Value) -> Value:
+    """``high - low`` for integers in that order, as an unsigned one."""
+    unsigned = f"u{high.dtype.itemsize}"
+    return high.view(unsigned) - low.view(unsigned)
+
+
+def halfway(first: Value, second: Value, result: DType) -> Value:
+    """``(first + second) / 2``, ready to be saturated to ``result``."""
+    first, second = first.number(), second.number()
+    if first.dtype.kind == "f" or result.kind == "f":
+        work = float_type(first, result)
+        return first.astype(work) * 0.5 + second.astype(work) * 0.5
+    differing = first ^ second
+    floor = (first & second) + (differing >> 1)
+    return floor + (differing & floor & 1)
+
+
+def float_type(value: Value, result: DType) -> DType:
+    """The float type to compute in: float32 where the value and the result are no finer."""
+    return (
+        FLOAT32
+        if result == FLOAT32 and (value.dtype.itemsize < 4 or value.dtype == FLOAT32)
+        else FLOAT64
+    )
+
+
+def total(values: Sequence[Value]) -> Value:
+    return reduce(add, values)
+
+
+def integer_mean(base: Value, excess: Sequence[Value], count: Operand, result: DType) -> Value:
+    """The mean of ``count`` integers, given their summed ``distance`` from ``base``.
+
+    ``excess`` is that sum, or its two halves, in an unsigned type.
+    """
+    rest = excess[0]
+    if len(excess) == 2:
+        upper = excess[1] // count
+        rest += (excess[1] - upper * count) << HALF_BITS
+    whole = rest // count
+    rest -= whole * count
+    if len(excess) == 2:
+        whole += upper << HALF_BITS
+    floor = base.astype(whole.type) + whole
+    if result.kind == "f":
+        divisor = count.astype(FLOAT64) if isinstance(count, Value) else count
+        return floor.astype(base.type).astype(FLOAT64) + rest.astype(FLOAT64) / divisor
+    # An odd floor tips a tie upwards.
+    return where(rest + rest + (floor & 1) > count, floor + 1, floor).astype(base.type)

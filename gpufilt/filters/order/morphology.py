@@ -1,0 +1,283 @@
+"""The minimum and maximum filters, and the grey-scale morphology that is built from them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import DTypeLike
+
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
+from gpufilt.core.dtypes import same_result
+from gpufilt.core.elements import Element
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import Arguments, one_window
+from gpufilt.core.windows import Margins, Size, parse_window
+from gpufilt.filters.call import Call
+from gpufilt.filters.operation import operation
+from gpufilt.filters.order.arithmetic import difference, halfway
+from gpufilt.filters.order.extremes import combine_extremes, find_extreme
+from gpufilt.filters.order.openings import open_or_close, residue
+from gpufilt.filters.shared_docs import on_partial_windows
+
+_ORDER = "Order statistics"
+_MORPHOLOGY = "Morphology"
+
+
+class _Job(NamedTuple):
+    """The arguments that all of these operations take."""
+
+    call: Call
+    size: Size
+    footprint: Array | None
+    mode: Mode
+    cval: float
+    nan_policy: NanPolicy
+
+    def run(
+        self,
+        method: Callable[[Array, Array, Element, Any, Border], None],
+        variant: object,
+        dtype: DTypeLike | None = None,
+        twice: bool = False,
+    ) -> Array:
+        call, size, footprint, mode, cval, nan_policy = self
+        window = parse_window(size, footprint)
+        border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True)
+        element, result_type = Element.centred(window), same_result(call.dtype, dtype)
+
+        def compute(source: Array, result: Array) -> None:
+            method(source, result, element, variant, border)
+
+        if mode != "keep":
+            return call.run(compute, result_type)
+        frame = _there_and_back(window.reach) if twice else window.reach
+        return call.run_windowed(compute, border, frame, result_type)
+
+
+def _there_and_back(margins: Margins) -> Margins:
+    above, below, left, right = margins
+    return margins.then(Margins(below, above, right, left))
+
+
+def _two_windows(arguments: Arguments) -> Margins:
+    return _there_and_back(one_window(arguments))
+
+
+@operation(_ORDER, "exact", one_window)
+@on_partial_windows
+def minimum(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The least value of each window: erosion, which removes bright specks.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.minimum(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[5, 5, 5, 5, 1, 1, 1, 5]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(find_extreme, False)
+
+
+@operation(_ORDER, "exact", one_window)
+@on_partial_windows
+def maximum(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The greatest value of each window: dilation, which removes dark specks.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.maximum(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[5, 9, 9, 9, 5, 5, 5, 5]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(find_extreme, True)
+
+
+@operation(_ORDER, "same", one_window)
+@on_partial_windows
+def midpoint(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Halfway between each window's least and greatest value: suits uniform noise.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.midpoint(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[5, 7, 7, 7, 3, 3, 3, 5]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(combine_extremes, halfway, dtype)
+
+
+@operation(_MORPHOLOGY, "exact", _two_windows)
+@on_partial_windows
+def opening(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Erosion, then dilation: removes the bright details that the window does not fit into.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.opening(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[5, 5, 5, 5, 5, 1, 5, 5]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(open_or_close, False, twice=True)
+
+
+@operation(_MORPHOLOGY, "exact", _two_windows)
+@on_partial_windows
+def closing(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Dilation, then erosion: fills the dark details that the window does not fit into.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.closing(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[5, 5, 9, 5, 5, 5, 5, 5]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(open_or_close, True, twice=True)
+
+
+@operation(_MORPHOLOGY, "same", _two_windows)
+@on_partial_windows
+def top_hat(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The image minus its opening: small bright details, without their background.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.top_hat(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[0, 0, 4, 0, 0, 0, 0, 0]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(residue, False, dtype, twice=True)
+
+
+@operation(_MORPHOLOGY, "same", _two_windows)
+@on_partial_windows
+def black_hat(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The closing minus the image: small dark details, made bright.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.black_hat(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[0, 0, 0, 0, 0, 4, 0, 0]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(residue, True, dtype, twice=True)
+
+
+@operation(_MORPHOLOGY, "same", one_window)
+@on_partial_windows
+def morphological_gradient(
+    images: Array,
+    size: Size = 3,
+    *,
+    footprint: Array | None = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Each window's greatest value minus its least: the outlines.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.morphological_gradient(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
+    array([[0, 4, 4, 4, 4, 4, 4, 0]])
+    """
+    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    return job.run(combine_extremes, difference, dtype)
