@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from gpufilt.core.dtypes import DType
 from gpufilt.io.errors import damaged
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Pixels
@@ -24,7 +25,7 @@ class Patch(NamedTuple):
     """What becomes of its area before the next patch is drawn."""
 
 
-def compose(patches: Iterable[Patch], shape: tuple[int, int, int, int], dtype: type) -> Pixels:
+def compose(patches: Iterable[Patch], shape: tuple[int, int, int, int], dtype: DType) -> Pixels:
     """Frames of ``shape``, whose last channel is alpha. The canvas starts transparent."""
     frames, canvas = np.empty(shape, dtype), np.zeros(shape[1:], dtype)
     white = np.iinfo(dtype).max

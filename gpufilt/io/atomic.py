@@ -26,7 +26,12 @@ def complete_file(path: PathLike) -> Iterator[BinaryIO]:
     partial = path.parent / f".gpufilt-{os.urandom(8).hex()}.part"
     try:
         with partial.open("x+b") as file:
-            yield file
+            try:
+                yield file
+            except BaseException:
+                with suppress(OSError):  # A flush that fails as well must not hide the cause.
+                    file.close()
+                raise
             if mode is not None:
                 with suppress(OSError):  # Some file systems have no modes.
                     partial.chmod(mode)

@@ -87,7 +87,7 @@ def _swap_red_and_blue(pixels: Pixels) -> Pixels:
 def _coloured(indices: Pixels, before_pixels: memoryview, header: _Header) -> Pixels:
     table, entry = before_pixels[_FILE_HEADER.size + header.size :], 3 if header.size == 12 else 4
     count = min(header.colours or 2**header.bits, len(table) // entry)
-    palette = np.frombuffer(table, np.uint8, count * entry).reshape(count, entry)[:, 2::-1]
+    palette: Pixels = np.frombuffer(table, np.uint8, count * entry).reshape(count, entry)[:, 2::-1]
     if is_grey(palette):  # The only way that BMP has to store grey.
         palette = palette[:, :1]
         if header.bits == 1 and set(palette.flat) <= {0, 255}:

@@ -16,8 +16,7 @@ ORIENTATION = 274
 SWAPPED_BY_TRANSPOSING = ((282, 283), (256, 257), (40962, 40963), (41486, 41487))
 
 # Whether the stored rows and the stored columns run backwards. From 5 on they also change places.
-_REVERSED = ((False, False), (False, True), (True, True), (True, False))
-_REVERSED += ((False, False), (True, False), (True, True), (False, True))
+_REVERSED = ((0, 0), (0, 1), (1, 1), (1, 0), (0, 0), (1, 0), (1, 1), (0, 1))
 
 
 def oriented(pixels: Pixels, orientation: int) -> Pixels:

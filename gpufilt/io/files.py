@@ -112,6 +112,10 @@ def unreadable(name: str) -> str:
     return f"the {FORMATS[name].label} data is damaged or of an unsupported kind"
 
 
+def unwritable(name: str) -> str:
+    return f"it cannot be written as {FORMATS[name].label}"
+
+
 def save(
     path: PathLike, image: Image | ArrayLike, *, format: str | None = None, quality: int = QUALITY
 ) -> list[str]:
@@ -123,7 +127,7 @@ def save(
     if not image.pixels.size:
         raise ValueError(f"image must have at least one pixel, not shape {image.pixels.shape}")
     name = output_format(path, format, image.format)
-    with blaming(path, f"it cannot be written as {FORMATS[name].label}"):
+    with blaming(path, unwritable(name)):
         image = fit(image, name)
         with complete_file(path) as file:
             losses = FORMATS[name].codec.write(file, image, Target(Path(path).name, quality))

@@ -1,5 +1,6 @@
 """Fitting an image to what a format can hold, and naming what is lost on the way."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,7 @@ def fit(image: Image, name: str) -> Image:
     """An image that the format ``name`` holds as it stands, with all ``losses`` listed."""
     format = FORMATS[name]
     if name != "tiff":
-        image = _fit_pages(image, format)
+        image = _fit_pages(image, name)
     first, *others = (_fit_series(series, format) for series in image.series)
     losses = dict.fromkeys(loss for series in (first, *others) for loss in series.losses)
     return replace(first, others=tuple(others), losses=tuple(losses))
@@ -32,7 +33,9 @@ def _fit_series(image: Image, format: Format) -> Image:
             f"{format.label} holds at most {format.longest_side} pixels a side, "
             f"not {columns} x {rows}; write TIFF"
         )
-    image = _within_levels(image)
+    image, clipped = within_levels(image)
+    if clipped:
+        image = _losing(image, overflow_loss(clipped, image.depth))
     if image.format == "npy" and image.extras and format.bits is not None:
         image = replace(image, extras=("alpha",))  # As for a bare array.
     if format.bits is not None:
@@ -44,19 +47,24 @@ def _losing(image: Image, loss: str, **changes: Any) -> Image:
     return replace(image, losses=(*image.losses, loss), **changes)
 
 
-def _fit_pages(image: Image, format: Format) -> Image:
-    total, kept = sum(len(series.frames) for series in image.series), len(image.frames)
-    if not format.pages and image.batch_shape:
-        first = image.pixels[(0,) * len(image.batch_shape)]
-        image, kept = replace(image, pixels=first, axes=image.axes[-first.ndim :]), 1
-    if kept == total:
-        return image
+def pages_left_out(series: Sequence[Image], name: str) -> list[str]:
+    """The loss, if there is one, where the format holds no more than the first series."""
+    format, total = FORMATS[name], sum(len(image.frames) for image in series)
+    lost = total - (len(series[0].frames) if format.pages else 1)
     held = "no pages of unequal size or type" if format.pages else "one page"
-    loss = f"{format.label} holds {held}: {total - kept} of {total} pages were left out; write TIFF"
-    return _losing(image, loss, others=())
+    loss = f"{format.label} holds {held}: {lost} of {total} pages were left out; write TIFF"
+    return [loss] if lost else []
 
 
-def count_clipped(image: Image, clipped: Pixels) -> int:
+def _fit_pages(image: Image, name: str) -> Image:
+    image = replace(image, others=(), losses=(*image.losses, *pages_left_out(image.series, name)))
+    if FORMATS[name].pages:
+        return image
+    first = image.pixels[(0,) * len(image.batch_shape)]
+    return replace(image, pixels=first, axes=image.axes[-first.ndim :])
+
+
+def _count_clipped(image: Image, clipped: Pixels) -> int:
     """How many pixels have a sample that was clipped."""
     if image.channel_axis is None or not clipped.any():
         return int(np.count_nonzero(clipped))
@@ -67,11 +75,12 @@ def overflow_loss(count: int, depth: Depth) -> str:
     return f"{count} pixels were clipped to {depth.white}, the top of the {depth} grey scale"
 
 
-def _within_levels(image: Image) -> Image:
+def within_levels(image: Image) -> tuple[Image, int]:
+    """The image saturated to its grey scale, and how many pixels were beyond it."""
     if image.levels is None or image.pixels.max() < image.levels:
-        return image
+        return image, 0
     pixels, clipped = saturated(image.pixels, image.depth)
-    return _losing(image, overflow_loss(count_clipped(image, clipped), image.depth), pixels=pixels)
+    return replace(image, pixels=pixels), _count_clipped(image, clipped)
 
 
 def _unsigned(image: Image, format: Format) -> Image:
@@ -95,7 +104,7 @@ def _unsigned(image: Image, format: Format) -> Image:
             clipped[..., channel] = False
     loss = (
         f"{format.label} cannot hold {old} samples: they were {action} to {new}, "
-        f"and {count_clipped(image, clipped)} pixels were clipped; {_ADVICE}"
+        f"and {_count_clipped(image, clipped)} pixels were clipped; {_ADVICE}"
     )
     return _losing(image, loss, pixels=pixels, levels=new.levels)
 
@@ -158,7 +167,7 @@ def _fit_depth(image: Image, format: Format) -> Image:
         for fact in filter(unsaid.get, unsaid):
             image = _losing(image, f"NPY cannot record that {fact}; the values are unchanged")
         return image
-    new = stored_depth(old, image.frames.shape[-1], format)
+    new = _stored_depth(old, image.frames.shape[-1], format)
     if new == old:
         return image
     image = replace(image, pixels=rescaled(image.pixels, old, new), levels=new.levels)
@@ -167,7 +176,7 @@ def _fit_depth(image: Image, format: Format) -> Image:
     return _losing(image, f"{format.label} cannot hold {old} samples: they were scaled to {new}")
 
 
-def stored_depth(depth: Depth, channels: int, format: Format) -> Depth:
+def _stored_depth(depth: Depth, channels: int, format: Format) -> Depth:
     """The nearest type of sample that the format has."""
     bilevel = depth.dtype.kind == "b"
     if format.bits == 1:

@@ -58,7 +58,7 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
     width = max([contents.width, *(frame.left + frame.width for frame in stored)])
     height = max([contents.height, *(frame.top + frame.height for frame in stored)])
     check_size(width, height, len(stored), max_pixels)
-    frames = animation.compose(map(_patch, stored), (len(stored), height, width, 4), np.uint8)
+    frames = animation.compose(map(_patch, stored), (len(stored), height, width, 4), np.dtype("u1"))
     if not contents.icc and is_grey(frames):  # The only way that GIF has to store grey.
         frames = np.ascontiguousarray(frames[..., 2:])
     durations = tuple(10.0 * int.from_bytes(frame.control[1:3], "little") for frame in stored)

@@ -50,7 +50,7 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
     for marker, body, position in _segments(data):
         end = position
         if marker in _FRAMES and frame is None:
-            frame = _Frame(marker, *struct.unpack(">BHH", body[:5]), body[7::3])
+            frame = _Frame._make((marker, *struct.unpack(">BHH", body[:5]), body[7::3]))
             check_size(frame.width, frame.height, 1, max_pixels)
         elif marker >= _APP0:
             segments.append((marker, body))

@@ -53,7 +53,7 @@ def _header(file: BinaryIO, max_pixels: int) -> tuple[Image, DType, bool]:
         raise truncated(f"it has {size} of its {end} bytes")
     outline = Image.from_array(placeholder(shape, dtype))
     # An array has no alpha: every channel is filtered, as it would be after numpy.load.
-    return replace(outline, extras=("data",) * len(outline.extras)), stored, is_fortran
+    return replace(outline, extras=("data",) if outline.extras else ()), stored, is_fortran
 
 
 def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:

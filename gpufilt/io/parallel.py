@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from gpufilt.core.threads import get_num_threads
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 _WORTH_THREADS_BYTES = 2**21
 _BATCH_BYTES = 2**18
@@ -21,12 +22,16 @@ def mapped(
     if threads < 2:
         yield from map(function, items)
         return
+
+    def run(batch: list[_Item]) -> list[_Result]:
+        return [function(item) for item in batch]
+
     waiting, size = iter(items), max(_BATCH_BYTES // item_bytes, 1)
     with ThreadPoolExecutor(threads) as pool:
         running = []
         while batch := list(itertools.islice(waiting, size)):
             try:
-                running.append(pool.submit(list, map(function, batch)))
+                running.append(pool.submit(run, batch))
             except RuntimeError as error:  # A thread's stack did not fit.
                 raise MemoryError from error
             if len(running) > 2 * threads:

@@ -151,7 +151,7 @@ def _animation(contents: _Contents) -> tuple[Pixels, Depth]:
 
     channels = 4 if contents.has_palette or raster.channels > 2 else 2
     shape = (len(contents.frames), raster.height, raster.width, channels)
-    frames = animation.compose(patches(), shape, wide.dtype.type)
+    frames = animation.compose(patches(), shape, wide.dtype)
     if raster.channels % 2:
         frames = animation.without_opaque_alpha(frames)
     depth = Depth.of_bits(raster.bits) if frames.shape[-1] == 1 else wide

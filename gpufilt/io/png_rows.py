@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import imagecodecs
 import numpy as np
 
+from gpufilt.core.dtypes import DType
 from gpufilt.io.errors import damaged, truncated
 from gpufilt.io.samples import Pixels, pack_bits, unpack_bits
 
@@ -25,8 +26,15 @@ _SUB, _UP, _PAETH = 1, 2, 4
 _BAND_BYTES = 2**18
 _GREATEST_RATIO = 1032  # of deflate
 # The first row and column of each pass of Adam7, and its steps.
-_ADAM7 = ((0, 0, 8, 8), (0, 4, 8, 8), (4, 0, 8, 4), (0, 2, 4, 4), (2, 0, 4, 2), (0, 1, 2, 2))
-_ADAM7 += ((1, 0, 2, 1),)
+_ADAM7 = (
+    (0, 0, 8, 8),
+    (0, 4, 8, 8),
+    (4, 0, 8, 4),
+    (0, 2, 4, 4),
+    (2, 0, 4, 2),
+    (0, 1, 2, 2),
+    (1, 0, 2, 1),
+)
 
 
 class Raster(NamedTuple):
@@ -67,8 +75,8 @@ def decode(stream: Buffer, raster: Raster) -> Pixels:
     return pixels
 
 
-def _dtype(raster: Raster) -> type:
-    return np.uint16 if raster.bits == 16 else np.uint8
+def _dtype(raster: Raster) -> DType:
+    return np.dtype(np.uint16 if raster.bits == 16 else np.uint8)
 
 
 def _passes(raster: Raster) -> Iterator[tuple[Raster, tuple[slice, slice]]]:

@@ -56,7 +56,7 @@ def _stacked(pages: list[Pixels]) -> Pixels:
 
 
 def _numbers(data: bytes, position: int, count: int) -> tuple[list[int], int]:
-    numbers = []
+    numbers: list[int] = []
     for pattern in [_NUMBER] * count + [_END_OF_HEADER]:
         found = pattern.match(data, position)
         if not found:

@@ -9,7 +9,7 @@ from gpufilt.core.dtypes import DType
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Pixels
 
-_STRIP_BYTES = 2**17
+_STRIP_PIXELS = 2**16
 
 
 class Stack(NamedTuple):
@@ -45,7 +45,7 @@ def placeholder(shape: Sequence[int], dtype: DType) -> Pixels:
 
 def strip_rows(image: Image) -> int:
     """How many rows are written together where there are no tiles."""
-    return max(_STRIP_BYTES // image.frames[0, 0].nbytes, 1)
+    return max(_STRIP_PIXELS // image.frames.shape[2], 1)
 
 
 def write_whole(writer: Writer, image: Image, tile: tuple[int, int] | None) -> None:

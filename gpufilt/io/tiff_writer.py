@@ -78,7 +78,7 @@ class _Series:
         if self.is_packed:
             rows = pack_bits(rows, self.bits)
         else:
-            rows = rows.astype(rows.dtype.newbyteorder(self.order), copy=False).view(np.uint8)
+            rows = rows.astype(self.order + rows.dtype.str[1:], copy=False).view(np.uint8)
         return _compressor(self.compression)(rows)
 
     def storage(self, page: int, big: bool) -> Directory:
@@ -153,7 +153,7 @@ class Writer:
             row, column = (rows.start + top) // height, (columns.start + left) // width
             index = ((page * planes + plane) * down + row) * across + column
             series.places[index] = self._file.tell(), len(data)
-            self._file.write(data)  # type: ignore[arg-type]
+            self._file.write(data if isinstance(data, bytes) else data.data)
 
     def finish(self) -> list[str]:
         file, losses = self._file, list[str]()

@@ -32,7 +32,7 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
         width, height = (value + 1 for value in _triples(extended[4:10]))
         check_size(width, height, len(stored), max_pixels)
         patches = (_patch(body, width * height) for body in stored)
-        frames = animation.compose(patches, (len(stored), height, width, 4), np.uint8)
+        frames = animation.compose(patches, (len(stored), height, width, 4), np.dtype("u1"))
         frames = frames if has_alpha else animation.without_opaque_alpha(frames)
         durations = tuple(float(_triples(body[12:15])[0]) for body in stored)
         plays = int.from_bytes(found[b"ANIM"][4:6], "little")
