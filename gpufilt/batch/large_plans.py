@@ -1,0 +1,158 @@
+"""Choosing tiles for a large file: as little decoded twice as may be, within the memory."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufilt.batch.steps import Step
+from gpufilt.core.windows import Margins
+from gpufilt.io.image import Image
+from gpufilt.io.stacks import Stack, strip_rows
+
+_AMPLE_SAMPLES = 2**23
+"""Larger tiles only leave the cache, unless their halos are large too."""
+_TOLERABLE_WASTE = 2.0
+_OWN_TILES = ((256, 256), (64, 64), (16, 16))
+
+
+class NoPlanError(Exception):
+    pass
+
+
+class Plan(NamedTuple):
+    sides: tuple[int, int]
+    """Of what is filtered at a time, without its halo."""
+    tile: tuple[int, int] | None
+    """Of the file that is written; None for strips."""
+    margins: Margins
+    wraps: bool
+
+
+def filtered_shape(outline: Image) -> tuple[tuple[int, ...], int | None]:
+    """The shape and channel axis of the array that the steps would get of the whole image."""
+    channels = outline.frames.shape[-1] - len(outline.alpha_channels)
+    if outline.alpha_channels and channels == 1:
+        return outline.pixels.shape[:-1], None
+    return (
+        *outline.pixels.shape[:-1],
+        channels,
+    ) if outline.alpha_channels else outline.pixels.shape, outline.channel_axis
+
+
+def working_bytes(outline: Image, steps: tuple[Step, ...]) -> int:
+    """What filtering the image whole may take."""
+    return outline.pixels.size * _bytes_per_sample(outline, steps)
+
+
+def _bytes_per_sample(outline: Image, steps: tuple[Step, ...]) -> int:
+    """The source and a copy, and five arrays of the widest type that the steps compute in."""
+    dtype = outline.pixels.dtype
+    asked = [np.dtype(step.keywords["dtype"]) for step in steps if step.keywords.get("dtype")]
+    is_wide = any(item.itemsize >= (8 if item.kind == "f" else 4) for item in (dtype, *asked))
+    return 2 * dtype.itemsize + 5 * (8 if is_wide else 4)
+
+
+def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
+    outline = stack.outline
+    _, height, width, channels = outline.frames.shape
+    _check_channel_axes(outline, steps)
+    pixel_bytes = channels * _bytes_per_sample(outline, steps)
+    margins = Margins()
+    for step in steps:
+        if step.margins is None:
+            if height * width * pixel_bytes > memory:
+                raise NoPlanError(
+                    f"the step {step} needs a whole image at once, so it cannot run tile by tile; "
+                    f"{width} x {height} pixels need {_more(height * width * pixel_bytes, memory)}"
+                )
+            return Plan((height, width), stack.tile, Margins(), False)
+        margins = margins.then(step.margins)
+    search = _Search(stack, margins, pixel_bytes, memory)
+    choices = [search.best(tile) for tile in (stack.tile, *_OWN_TILES)]
+    found = [choice for choice in choices if choice is not None]
+    if not found:
+        least = min(search.cost(*search.unit(tile)) for tile in (stack.tile, *_OWN_TILES))
+        cause = "the steps reach so far that a tile with its halo needs"
+        if search.decoding_bytes(*search.unit(_OWN_TILES[-1])) > least / 2:
+            rows, columns = stack.grain
+            cause = f"it is compressed in pieces of {columns} x {rows} pixels, which need"
+        raise NoPlanError(f"{cause} {_more(least, memory)}")
+    # The source's layout is kept unless another saves much work.
+    least_waste = min(waste for waste, _, _ in found)
+    _, sides, tile = next(item for item in found if item[0] <= _TOLERABLE_WASTE * least_waste)
+    return Plan(sides, tile, margins, any(step.wraps for step in steps))
+
+
+def _more(needed: int, memory: int) -> str:
+    return f"--memory {-(-needed // 10**6)}MB, and there is {memory / 10**6:.4g}MB"
+
+
+def _check_channel_axes(outline: Image, steps: tuple[Step, ...]) -> None:
+    shape, axis = filtered_shape(outline)
+    for step in steps:
+        own = step.keywords.get("channel_axis", axis)
+        if own != axis and not (axis and own in ("auto", len(shape) - 1)):
+            raise NoPlanError(
+                f"the step {step} sets its own channel_axis, so it cannot run tile by tile; "
+                "leave that out, or raise --memory"
+            )
+
+
+class _Search(NamedTuple):
+    stack: Stack
+    margins: Margins
+    pixel_bytes: int
+    memory: int
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.stack.outline.frames.shape[1:3]
+
+    def unit(self, tile: tuple[int, int] | None) -> tuple[int, int]:
+        return tile or (strip_rows(self.stack.outline), self.size[1])
+
+    def _with_halo(self, rows: int, columns: int, grains: int = 0) -> int:
+        """Pixels, at most: at an edge a reflection needs each margin on both sides."""
+        above, below, left, right = self.margins
+        rows += 2 * (above + below) + grains * (self.stack.grain[0] - 1)
+        columns += 2 * (left + right) + grains * (self.stack.grain[1] - 1)
+        return min(rows, self.size[0]) * min(columns, self.size[1])
+
+    def decoding_bytes(self, rows: int, columns: int) -> int:
+        """With many threads, all of a region's strips or tiles are in hand, coded and not."""
+        return 2 * self._with_halo(rows, columns, 2) * self.stack.outline.frames[0, 0, 0].nbytes
+
+    def cost(self, rows: int, columns: int) -> int:
+        return self._with_halo(rows, columns) * self.pixel_bytes + self.decoding_bytes(
+            rows, columns
+        )
+
+    def best(
+        self, tile: tuple[int, int] | None
+    ) -> tuple[float, tuple[int, int], tuple[int, int] | None] | None:
+        """The least waste (pixels decoded for each that is written), and the sides that have it."""
+        options = [(self._waste(*sides), sides, tile) for sides in self._sides(*self.unit(tile))]
+        return min(options, key=lambda option: option[0], default=None)
+
+    def _waste(self, rows: int, columns: int) -> float:
+        useful = min(rows, self.size[0]) * min(columns, self.size[1])
+        waste = self._with_halo(rows, columns, 1) / useful
+        # A read of a row costs about as much as some hundreds of pixels more.
+        return waste if columns >= self.size[1] else waste * (1 + 256 / columns)
+
+    def _sides(self, unit_rows: int, unit_columns: int) -> Iterator[tuple[int, int]]:
+        """For each width, the tallest region of whole units that fits."""
+        channels, columns = self.stack.outline.frames.shape[-1], unit_columns
+        ample = max(_AMPLE_SAMPLES // channels, (16 * max(self.margins)) ** 2)
+        while self.cost(unit_rows, columns) <= self.memory:
+            low = 1
+            high = min(-(-self.size[0] // unit_rows), max(ample // (columns * unit_rows), 1))
+            while low < high:
+                middle = (low + high + 1) // 2
+                fits = self.cost(middle * unit_rows, columns) <= self.memory
+                low, high = (middle, high) if fits else (low, middle - 1)
+            yield low * unit_rows, columns
+            if columns >= self.size[1]:
+                return
+            columns = min(2 * columns, -(-self.size[1] // unit_columns) * unit_columns)
