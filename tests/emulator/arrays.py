@@ -148,7 +148,10 @@ def compute(name, function, /, *arguments, **keywords):
         if name not in _ONLY_VIEW:
             get_current_stream()._run()
         machine.synchronizations += name in _SYNCHRONISING
-        return wrap(function(*plain[0], **plain[1]))
+        try:
+            return wrap(function(*plain[0], **plain[1]))
+        finally:
+            inputs.clear()  # the recursive closures are a cycle, which would keep them allocated
 
 
 def empty(shape, dtype=float, order="C"):
