@@ -1,0 +1,96 @@
+"""The local mean and variance together, right at any offset."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpufilt.backends.primitives.sums import box_sums
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Border
+from gpufilt.core.dtypes import FLOAT64, DType
+from gpufilt.core.windows import Window
+from gpufilt.filters.linear.averages import Holes, Local, Rule
+from gpufilt.filters.linear.precision import float_type, is_integral
+from gpufilt.programs.sums import Summed, SumProgram
+from gpufilt.programs.values import Value, fma, where
+
+
+def box_moments(
+    source: Array,
+    result: Array,
+    window: Window,
+    border: Border,
+    rule: Rule,
+    settings: Sequence[float] = (),
+    *,
+    statistics: Array = None,
+    top: int = 0,
+    in_float64: bool = False,
+) -> None:
+    """``box_average`` for a rule that needs the variance too."""
+    program = _program(source.dtype, result.dtype, window.area, border, rule, in_float64)
+    box_sums(source, result, program, window, border, (window.area, 1, *settings), top, statistics)
+
+
+@functools.lru_cache(maxsize=256)
+def _program(
+    source: DType, result: DType, area: int, border: Border, rule: Rule, in_float64: bool
+) -> SumProgram:
+    holes, bits = Holes.of(source, border), 8 * source.itemsize
+    if not is_integral(source, border) or bits > 16 or area << bits > 2**32:
+        return SumProgram(FLOAT64, _lift_pivoted, _finish_pivoted, (holes, rule), _merge_pivoted)
+    sums = np.dtype("i4" if area << 2 * bits <= 2**31 else "i8")
+    products = np.dtype("u4" if area << bits <= 2**16 else "u8")
+    quotient = FLOAT64 if in_float64 else float_type(source, result, border)
+    return SumProgram(sums, _lift_powers, _finish_powers, (holes, rule, products, quotient))
+
+
+def _lift_powers(pixel: Value, holes: Holes, *_: object) -> list[Value]:
+    narrow = pixel.astype("uint32")  # holds any square, and multiplies faster
+    return holes.counted(pixel, [pixel, (narrow * narrow).astype(pixel.type)])
+
+
+def _finish_powers(
+    summed: Summed, holes: Holes, rule: Rule, products: DType, quotient: DType
+) -> Value:
+    """The products may wrap around: their difference, n^2 times the variance, is still exact."""
+    count = holes.count(summed, quotient)
+    total, squares = (term.astype(products) for term in summed.sums[:2])
+    whole_count = (summed.sums[2] if any(holes) else count).astype(products)
+    spread = (whole_count * squares - total * total).view(f"i{products.itemsize}")
+    variance = spread.astype(quotient) / (count * count)
+    return rule(Local(summed, summed.sums[0].astype(quotient) / count, variance))
+
+
+def _lift_pivoted(pixel: Value, holes: Holes, rule: Rule) -> list[Value]:
+    """A pivot, a count, and the sums of the deviations from the pivot and of their squares.
+
+    The pivot is always a pixel of the window, so an offset never enters the sums.
+    """
+    nothing = pixel - pixel  # but NaN for what is not finite
+    return holes.unless_missing(pixel, [pixel, pixel.tracer.constant(1, FLOAT64), nothing, nothing])
+
+
+def _merge_pivoted(
+    first: Sequence[Value], second: Sequence[Value], holes: Holes, rule: Rule
+) -> list[Value]:
+    pivot, count, total, squares = first
+    other_pivot, other_count, other_total, other_squares = second
+    if any(holes):
+        pivot = where(count > 0, pivot, other_pivot)
+    shift = other_pivot - pivot
+    shifted_total = fma(other_count, shift, other_total)
+    shifted_squares = fma(shift, other_total + shifted_total, other_squares)
+    return [pivot, count + other_count, total + shifted_total, squares + shifted_squares]
+
+
+def _finish_pivoted(summed: Summed, holes: Holes, rule: Rule) -> Value:
+    pivot, count, total, squares = summed.sums
+    share = 1 / count
+    deviation = total * share
+    variance = fma(-deviation, deviation, squares * share)
+    variance = where(variance < 0, 0, variance)
+    overflowed = variance.is_nan() & (abs(deviation) < math.inf)
+    return rule(Local(summed, pivot + deviation, where(overflowed, math.inf, variance)))

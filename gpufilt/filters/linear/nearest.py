@@ -1,0 +1,147 @@
+"""The mean of the values nearest to a pixel's own."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpufilt.backends.primitives.nearest import nearest_means
+from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.windows import run_window
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, empty
+from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
+from gpufilt.core.dtypes import FLOAT64, DType, same_result
+from gpufilt.core.forcing import chosen
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.slabs import slabs
+from gpufilt.core.weights import Weights
+from gpufilt.core.windows import Size, Window
+from gpufilt.filters.call import Call
+from gpufilt.filters.linear.averages import headroom
+from gpufilt.filters.linear.precision import float_type, is_integral, settled, suits_float32
+from gpufilt.filters.linear.smoothing import TOPIC, Averaging, mean_reach
+from gpufilt.filters.operation import operation
+from gpufilt.programs.pixel import PixelProgram
+from gpufilt.programs.values import Value, fma, where
+from gpufilt.programs.window import Taps, WindowProgram
+
+_MOST_RANKED = 25  # a program compares every pair of pixels
+_LONGEST_RANKED_SIDE = 9
+_K, _THRESHOLD, _WEIGHTS = range(3)  # the window program's parameters
+
+
+def _by_ranking(taps: Taps, window: Window, whole: bool) -> list[Value]:
+    """Each value's rank is the number that come before it. ``whole`` says that all are integers.
+
+    It gives one output at a time, as neighbours have nothing to share.
+    """
+    x, values = taps[0, 0], [taps[offset] for offset in window.offsets()]
+    zero, one = (taps.tracer.constant(number, x.type) for number in (0, 1))
+    # Seen from a quarter below an integer, the lower of two equally far values is the nearer.
+    gaps = [abs(v - (x - 0.25)) if whole else where(v.equals(x), 0, abs(v - x)) for v in values]
+    ranks = [zero + index for index in range(len(values))]
+    for first, second in itertools.combinations(range(len(values)), 2):
+        overtakes = gaps[second] < gaps[first]
+        if not whole:
+            overtakes |= gaps[second].equals(gaps[first]) & (values[second] < values[first])
+        step = where(overtakes, one, zero)
+        ranks[first], ranks[second] = ranks[first] + step, ranks[second] - step
+    total, weights = zero, zero
+    for index, (value, rank) in enumerate(zip(values, ranks, strict=True)):
+        weight = taps.tracer.parameter(_WEIGHTS + index, x.type)
+        counts = rank < taps.tracer.parameter(_K, x.type)
+        counts = counts if whole else counts | value.is_nan()
+        total = fma(weight, where(counts, value, 0), total)
+        weights += where(counts, weight, 0)
+    mean = total / weights
+    stays = abs(x - mean) <= taps.tracer.parameter(_THRESHOLD, x.type)
+    return [where(stays, x, mean if whole else where(x.is_nan(), x, mean))]
+
+
+def _unless_close(inputs: Sequence[Value], result: DType) -> Value:
+    pixel, mean = inputs
+    stays = abs(pixel.astype(FLOAT64) - mean) <= mean.tracer.parameter(0, FLOAT64)
+    return where(stays, pixel.saturate(result), settled(mean, pixel, result).saturate(result))
+
+
+def _compute(
+    source: Array, result: Array, mask: Weights, k: int, threshold: float, border: Border
+) -> None:
+    (weights,) = mask.passes
+    used = weights[weights != 0]
+    is_small = len(used) <= _MOST_RANKED and max(weights.shape) <= _LONGEST_RANKED_SIDE
+    # A program would hold 64-bit integers as floats, and so change those that are to stay.
+    is_small = is_small and (source.dtype.kind == "f" or source.itemsize < 8)
+    if chosen("nearest", "ranking" if is_small else "bisection") == "ranking":
+        whole = is_integral(source.dtype, border)
+        narrow = whole and suits_float32(used.min())
+        staged = float_type(source.dtype, result.dtype, border, len(used)) if narrow else FLOAT64
+        window = Window(mask.rows, mask.columns, (weights != 0).tobytes())
+        program = WindowProgram(_by_ranking, (window, whole), staged)
+        run_window(source, result, program, border, [k, threshold, *used.tolist()])
+        return
+    for images, rows in slabs(source, FLOAT64.itemsize):
+        band = result[images, rows]
+        means = empty(source, band.shape, FLOAT64)
+        nearest_means(source[images], means, mask, k, border, rows.start)
+        finish = PixelProgram(_unless_close, (result.dtype,))
+        run_pixels(band, finish, [source[images, rows], means], [threshold])
+
+
+@operation(TOPIC, "same", mean_reach)
+def nearest_mean(
+    images: Array,
+    size: Size = 3,
+    k: int = 3,
+    weights: Array | str = None,
+    threshold: float | None = None,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The mean of the k values of a window that are nearest to the pixel's: keeps edges.
+
+    The pixel is one of them. Ties go to the lower value, then to the first in row order (Davis
+    and Rosenfeld, 1978).
+
+    Parameters
+    ----------
+    k : int
+        How many values count. The whole window, or more, gives `mean`.
+    weights : 2-D array or str, optional
+        A mask, or a name from `masks`, in place of `size`. The chosen values are averaged with
+        these weights, none of which may be negative; a pixel under a zero is never chosen.
+    threshold : number, optional
+        Pixels that differ from their mean by no more than this stay as they are.
+
+    Examples
+    --------
+    >>> gf.nearest_mean(np.array([[10, 14, 12, 90, 96, 92]], np.uint8), size=(1, 3), k=2)
+    array([[10, 13, 13, 93, 94, 92]], dtype=uint8)
+    """
+    call, averaging = Call(images, channel_axis, out), Averaging.parse(size, weights, threshold)
+    k, border = checks.integer("k", k, 1), parse_border(mode, cval, nan_policy)
+    window, stencils = averaging.window, averaging.stencils
+    if stencils is not None and (least := stencils.direct.weights.passes[0].min()) < 0:
+        raise ValueError(
+            "weights must not be negative for nearest_mean, as the chosen ones could sum to "
+            f"zero, but they hold {least * stencils.direct.gain:g}"
+        )
+
+    def compute(source: Array, result: Array) -> None:
+        if k >= (window.area if stencils is None else stencils.direct.taps):
+            averaging.compute(source, result, border)
+            return
+        even = np.broadcast_to(headroom(window.area), window[:2])
+        mask = Weights.of(even) if stencils is None else stencils.direct.weights
+        limit = -math.inf if averaging.threshold is None else averaging.threshold
+        _compute(source, result, mask, k, limit, border)
+
+    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))

@@ -1,0 +1,53 @@
+"""Choosing the type to compute in: the narrowest that keeps the library's tolerances."""
+
+import math
+
+from gpufilt.core.borders import Border
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, limits
+from gpufilt.programs.values import Value, where
+
+_MOST_FLOAT32_STEPS = 256  # their roundings stay below 1e-5, even if all go one way
+_FLOAT32_SPAN = 1e30
+_MOST_LEVEL_ERROR = 0.4 * 2**25  # in half units of float32's last place
+
+
+def suits_float32(*numbers: float) -> bool:
+    """Whether float32 holds each number with room to spare."""
+    return all(
+        number == 0 or not math.isfinite(number) or 1 / _FLOAT32_SPAN < abs(number) < _FLOAT32_SPAN
+        for number in numbers
+    )
+
+
+def float_type(
+    source: DType, result: DType, border: Border, steps: int = 1, gain: float = 1
+) -> DType:
+    """The type for a sum of ``steps`` terms, whose weights' magnitudes add up to ``gain``."""
+    if FLOAT64 in (float_result(source), float_result(result)):
+        return FLOAT64
+    if steps > _MOST_FLOAT32_STEPS or not suits_float32(border.cval, gain):
+        return FLOAT64
+    if result.kind == "f":
+        return FLOAT32
+    peak = max(2.0 ** (8 * (result if source.kind == "f" else source).itemsize), abs(border.cval))
+    return FLOAT32 if peak * gain * steps < _MOST_LEVEL_ERROR else FLOAT64
+
+
+def is_integral(source: DType, border: Border) -> bool:
+    """Whether every value of the extended image is one of the integer dtype ``source``."""
+    if source.kind == "f":
+        return False
+    low, high = limits(source)
+    return low <= border.cval <= high and border.cval == int(border.cval)
+
+
+def settled(value: Value, pixel: Value, result: DType) -> Value:
+    """The pixel itself where it is a 64-bit integer that float64 cannot tell from ``value``.
+
+    That keeps a constant image constant at any magnitude.
+    """
+    if result.kind == "f" or pixel.dtype.kind == "f" or pixel.dtype.itemsize < 8:
+        return value
+    x = pixel.astype(value.type)
+    is_same = abs(value - x) <= abs(x) * 2.0**-48
+    return where(is_same, pixel.saturate(result), value.saturate(result))

@@ -1,0 +1,267 @@
+"""Filters that hold a pixel against a blur of its surroundings."""
+
+from collections.abc import Sequence
+
+from numpy.typing import DTypeLike
+
+from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, empty
+from gpufilt.core.borders import Mode, NanPolicy, parse_border
+from gpufilt.core.dtypes import FLOAT64, float_result, same_result
+from gpufilt.core.greyscale import ValueRange, grey_scale
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import Arguments, one_window
+from gpufilt.core.slabs import slabs
+from gpufilt.core.windows import Margins, Size, parse_window
+from gpufilt.filters.call import Call
+from gpufilt.filters.linear.averages import Local, box_average, weighted_average
+from gpufilt.filters.linear.convolution import TOPIC
+from gpufilt.filters.linear.moments import box_moments
+from gpufilt.filters.linear.precision import float_type
+from gpufilt.filters.linear.stencils import Sigma, Stencil, gaussian_stencil, parse_sigma
+from gpufilt.filters.operation import operation
+from gpufilt.programs.pixel import PixelProgram
+from gpufilt.programs.values import Value, fma, where
+
+_WIDTH_RATIO = 1.6  # at which the difference best matches a Laplacian of a Gaussian
+
+
+def _boosted(local: Local) -> Value:
+    return fma(local.setting(0), local.x, -local.mean)
+
+
+def _unsharp(local: Local) -> Value:
+    # Halves, as the difference of two huge floats could overflow.
+    half_detail = fma(local.x, 0.5, local.mean * -0.5)
+    return local.output(fma(local.setting(0), half_detail, local.x))
+
+
+def _above_mean(local: Local) -> Value:
+    """The settings are the offset, black and white."""
+    is_above = local.x - local.mean > -local.setting(0)
+    level = where(is_above, local.setting(2), local.setting(1))
+    return where(local.mean.is_nan(), local.mean, level)
+
+
+def _difference(inputs: Sequence[Value]) -> Value:
+    return inputs[0] - inputs[1]
+
+
+@operation(TOPIC, "float", one_window)
+def highpass(
+    images: Array,
+    size: Size = 3,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Each pixel minus the mean of its window.
+
+    Parameters
+    ----------
+
+    Examples
+    --------
+    >>> gf.highpass(np.array([[0, 0, 9, 0, 0]], np.uint8))
+    array([[ 0., -3.,  6., -3.,  0.]], dtype=float32)
+    """
+    return high_boost(
+        images,
+        1,
+        size,
+        mode=mode,
+        cval=cval,
+        nan_policy=nan_policy,
+        dtype=dtype,
+        channel_axis=channel_axis,
+        out=out,
+    )
+
+
+@operation(TOPIC, "float", one_window, {"boost": 2})
+def high_boost(
+    images: Array,
+    boost: float,
+    size: Size = 3,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """A multiple of each pixel minus the mean of its window.
+
+    Parameters
+    ----------
+    boost : float
+        The multiple: 1 is `highpass`, and 2 sharpens while it keeps the brightness.
+
+    Examples
+    --------
+    >>> gf.high_boost(np.array([[3, 3, 12, 3, 3]], np.uint8), boost=2)
+    array([[ 3.,  0., 18.,  0.,  3.]], dtype=float32)
+    """
+    call, window = Call(images, channel_axis, out), parse_window(size)
+    boost, border = checks.number("boost", boost), parse_border(mode, cval, nan_policy)
+
+    def compute(source: Array, result: Array) -> None:
+        box_average(source, result, window, border, _boosted, [boost], gain=1 + abs(boost))
+
+    return call.run_windowed(compute, border, window.margins, float_result(call.dtype, dtype))
+
+
+def _unsharp_reach(arguments: Arguments) -> Margins:
+    blur = gaussian_stencil(parse_sigma(arguments["sigma"]))
+    return blur.weights.margins if arguments["size"] is None else one_window(arguments)
+
+
+@operation(TOPIC, "same", _unsharp_reach)
+def unsharp_mask(
+    images: Array,
+    sigma: Sigma = 1,
+    amount: float = 1,
+    size: Size | None = None,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Sharpen by adding what a blur takes away: x + amount (x - blur).
+
+    Parameters
+    ----------
+    sigma : float or (rows, columns)
+        The standard deviation of the Gaussian blur, in pixels.
+    amount : float
+        How much of the detail is added.
+    size : int or (rows, columns), optional
+        Blur with the mean of this window, in place of the Gaussian.
+
+    Examples
+    --------
+    >>> gf.unsharp_mask(np.array([[50, 50, 50, 150, 150, 150]], np.uint8))
+    array([[ 50,  44,  20, 180, 156, 150]], dtype=uint8)
+    """
+    call, blur = Call(images, channel_axis, out), gaussian_stencil(parse_sigma(sigma))
+    amount, border = checks.number("amount", amount), parse_border(mode, cval, nan_policy)
+    window = None if size is None else parse_window(size)
+    settings, gain = [2 * amount], 1 + abs(amount)
+
+    def compute(source: Array, result: Array) -> None:
+        if window is None:
+            weighted_average(source, result, blur, border, _unsharp, settings, gain=gain)
+        else:
+            box_average(source, result, window, border, _unsharp, settings, gain=gain)
+
+    margins = (window or blur.weights).margins
+    return call.run_windowed(compute, border, margins, same_result(call.dtype, dtype))
+
+
+def _two_gaussians(low_sigma: Sigma, high_sigma: Sigma | None) -> tuple[Stencil, Stencil]:
+    low = parse_sigma(low_sigma, "low_sigma")
+    narrow = gaussian_stencil(low, name="low_sigma")
+    if high_sigma is None:
+        high_sigma = _WIDTH_RATIO * low[0], _WIDTH_RATIO * low[1]
+    high = parse_sigma(high_sigma, "high_sigma")
+    if high[0] < low[0] or high[1] < low[1]:
+        raise ValueError(f"high_sigma must be at least low_sigma, {low_sigma}, not {high_sigma}")
+    return narrow, gaussian_stencil(high, name="high_sigma")
+
+
+def _difference_reach(arguments: Arguments) -> Margins:
+    return _two_gaussians(arguments["low_sigma"], arguments["high_sigma"])[1].weights.margins
+
+
+@operation(TOPIC, "float", _difference_reach, {"low_sigma": 1})
+def difference_of_gaussians(
+    images: Array,
+    low_sigma: Sigma,
+    high_sigma: Sigma | None = None,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """A narrow blur minus a wide one, which keeps the detail of the sizes between them.
+
+    Parameters
+    ----------
+    low_sigma : float or (rows, columns)
+        The standard deviation of the narrow blur, in pixels.
+    high_sigma : float or (rows, columns), optional
+        That of the wide one; by default 1.6 times `low_sigma` (Marr and Hildreth, 1980).
+
+    Examples
+    --------
+    >>> gf.difference_of_gaussians(np.array([[0, 0, 0, 100, 0, 0, 0]], np.uint8), 1).round()
+    array([[-4., -6.,  4., 15.,  4., -6., -4.]], dtype=float32)
+    """
+    call, blurs = Call(images, channel_axis, out), _two_gaussians(low_sigma, high_sigma)
+    border, wide = parse_border(mode, cval, nan_policy), blurs[1].weights
+
+    def compute(source: Array, result: Array) -> None:
+        held = float_type(source.dtype, result.dtype, border)
+        for some, rows in slabs(source, 2 * held.itemsize, least_rows=16):
+            band = result[some, rows]
+            blurred = [empty(source, band.shape, held) for _ in blurs]
+            for blur, target in zip(blurs, blurred, strict=True):
+                weighted_average(source[some], target, blur, border, top=rows.start)
+            run_pixels(band, PixelProgram(_difference), blurred)
+
+    return call.run_windowed(compute, border, wide.margins, float_result(call.dtype, dtype))
+
+
+@operation(TOPIC, "same", one_window)
+def local_threshold(
+    images: Array,
+    size: Size = 15,
+    offset: float = 0,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    levels: int | None = None,
+    value_range: ValueRange | None = None,
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """White where a pixel is above the mean of its window, else black: for uneven lighting.
+
+    Parameters
+    ----------
+    offset : float
+        Subtracted from the mean. A few grey levels turn flat, noisy paper white.
+
+    Examples
+    --------
+    >>> gf.local_threshold(np.array([[90, 60, 92, 200, 150, 202]], np.uint8), 3, offset=5)
+    array([[255,   0,   0, 255,   0, 255]], dtype=uint8)
+    """
+    call, window = Call(images, channel_axis, out), parse_window(size)
+    offset, border = checks.number("offset", offset), parse_border(mode, cval, nan_policy)
+    scale = grey_scale(call.dtype, levels, value_range)
+    result_type, settings = same_result(call.dtype, dtype), [offset, scale.low, scale.high]
+
+    def compute(source: Array, result: Array) -> None:
+        scale.check(source)
+        # The mean of a flat window must be its value exactly, or rounding would pick the side.
+        if source.dtype == FLOAT64:
+            box_moments(source, result, window, border, _above_mean, settings)
+        else:
+            box_average(source, result, window, border, _above_mean, settings, exact_when_flat=True)
+
+    return call.run_windowed(compute, border, window.margins, result_type)

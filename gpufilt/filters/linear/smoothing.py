@@ -1,0 +1,166 @@
+"""The mean, plain or weighted, and the Gaussian."""
+
+from typing import NamedTuple
+
+from numpy.typing import DTypeLike
+
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
+from gpufilt.core.dtypes import same_result
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import Arguments
+from gpufilt.core.weights import Weights
+from gpufilt.core.windows import Margins, Size, Window, parse_window
+from gpufilt.filters.call import Call
+from gpufilt.filters.linear.averages import box_average, mean_where_far, the_mean, weighted_average
+from gpufilt.filters.linear.named_masks import parse_mean_weights
+from gpufilt.filters.linear.stencils import (
+    Sigma,
+    Stencils,
+    gaussian_stencil,
+    parse_sigma,
+    stencils_of,
+)
+from gpufilt.filters.operation import operation
+from gpufilt.filters.shared_docs import on_partial_windows
+
+TOPIC = "Smoothing"
+
+_LEAST_TOTAL = 1e-12  # of weights whose magnitudes add up to about 1; less is rounding
+
+
+class Averaging(NamedTuple):
+    """The checked arguments of a mean."""
+
+    window: Window
+    stencils: Stencils | None
+    """None for the plain mean of a rectangle."""
+    threshold: float | None
+
+    @classmethod
+    def parse(
+        cls, size: Size, weights: Array | str, threshold: float | None, footprint: Array = None
+    ) -> "Averaging":
+        window = parse_window(size, footprint)
+        if threshold is not None:
+            threshold = checks.number("threshold", threshold, 0)
+        if weights is None:
+            plain = window.packed is None
+            return cls(
+                window, None if plain else stencils_of(Weights.of(window.footprint)), threshold
+            )
+        if footprint is not None:
+            raise ValueError(
+                "give weights or footprint, not both; a weight of 0 leaves a pixel out"
+            )
+        mask = parse_mean_weights(weights)
+        stencils = stencils_of(mask)
+        if abs(stencils.direct.total) < _LEAST_TOTAL:
+            raise ValueError(
+                "weights must not sum to zero, as a mean divides by their sum; "
+                "correlate applies a mask as it is"
+            )
+        return cls(Window(mask.rows, mask.columns), stencils, threshold)
+
+    def compute(self, source: Array, result: Array, border: Border) -> None:
+        plain = self.threshold is None
+        rule = the_mean if plain else mean_where_far
+        settings = () if self.threshold is None else (self.threshold,)
+        if self.stencils is None:
+            box_average(source, result, self.window, border, rule, settings)
+        else:
+            stencil = self.stencils.cheapest(source.dtype, result.dtype, border, averages=True)
+            weighted_average(source, result, stencil, border, rule, settings)
+
+
+def mean_reach(arguments: Arguments) -> Margins:
+    size, weights, footprint = arguments["size"], arguments["weights"], arguments.get("footprint")
+    return Averaging.parse(size, weights, None, footprint).window.reach
+
+
+@operation(TOPIC, "same", mean_reach)
+@on_partial_windows
+def mean(
+    images: Array,
+    size: Size = 3,
+    weights: Array | str = None,
+    threshold: float | None = None,
+    *,
+    footprint: Array = None,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """The mean of each window, plain or weighted.
+
+    A plain mean of integers is correctly rounded, and its cost hardly depends on `size`.
+
+    Parameters
+    ----------
+    weights : 2-D array or str, optional
+        A mask, or a name from `masks`, in place of `size`. It is divided by its sum.
+    threshold : number, optional
+        Pixels that differ from their mean by no more than this stay as they are.
+
+    Examples
+    --------
+    >>> gf.mean(np.array([[0, 0, 9, 0, 0, 3]], np.uint8), size=(1, 3))
+    array([[0, 3, 3, 3, 1, 2]], dtype=uint8)
+    """
+    call = Call(images, channel_axis, out)
+    averaging = Averaging.parse(size, weights, threshold, footprint)
+    border = parse_border(mode, cval, nan_policy, partial=True)
+    return call.run_windowed(
+        lambda source, result: averaging.compute(source, result, border),
+        border,
+        averaging.window.reach,
+        same_result(call.dtype, dtype),
+    )
+
+
+def _gaussian_reach(arguments: Arguments) -> Margins:
+    truncate = checks.number("truncate", arguments["truncate"], 0)
+    return gaussian_stencil(parse_sigma(arguments["sigma"]), truncate).weights.margins
+
+
+@operation(TOPIC, "same", _gaussian_reach, {"sigma": 1.5})
+@on_partial_windows
+def gaussian(
+    images: Array,
+    sigma: Sigma,
+    truncate: float = 4.0,
+    *,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    nan_policy: NanPolicy = "propagate",
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Gaussian blur, with the weights of `scipy.ndimage.gaussian_filter`.
+
+    Parameters
+    ----------
+    sigma : float or (rows, columns)
+        The standard deviation in pixels; 0 leaves an axis alone.
+    truncate : float
+        How many standard deviations the window reaches.
+
+    Examples
+    --------
+    >>> gf.gaussian(np.array([[0, 0, 0, 100, 0, 0, 0]], np.uint8), sigma=1)
+    array([[ 0,  5, 24, 40, 24,  5,  0]], dtype=uint8)
+    """
+    call = Call(images, channel_axis, out)
+    stencil = gaussian_stencil(parse_sigma(sigma), checks.number("truncate", truncate, 0))
+    border = parse_border(mode, cval, nan_policy, partial=True)
+    return call.run_windowed(
+        lambda source, result: weighted_average(source, result, stencil, border),
+        border,
+        stencil.weights.margins,
+        same_result(call.dtype, dtype),
+    )

@@ -1,0 +1,139 @@
+"""Preparing a mask for summing: scaled so that no sum overflows, and split if it is separable."""
+
+import functools
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpufilt.core import checks
+from gpufilt.core.borders import Border
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
+from gpufilt.core.weights import Weights
+from gpufilt.core.windows import MAX_SIDE
+from gpufilt.filters.linear.precision import float_type, suits_float32
+
+Matrix: TypeAlias = np.ndarray[Any, Any]
+Sigma: TypeAlias = float | tuple[float, float]
+
+_SECOND_PASS_TAPS = 12  # what a second pass costs, beyond its own taps
+_LARGEST_CACHED = 64 * 64
+_MOST_EXPONENT = 1000
+# How far each weight of a separated mask may be off, relatively.
+_SEPARATION_ERROR = {FLOAT32: 4e-7, FLOAT64: 1e-14}
+
+
+class Stencil(NamedTuple):
+    """A mask as ``weights`` times ``gain``; the weights' magnitudes add up to 1 or less."""
+
+    weights: Weights
+    gain: float
+    total: float
+    """The sum of ``weights``."""
+    taps: int
+    """The multiplications for one output."""
+    least: float
+    """The smallest magnitude of a weight that is not zero."""
+    error: float = 0
+    """How far the weights are from those of the mask, relatively."""
+
+    def sum_type(self, source: DType, result: DType, border: Border, gain: float) -> DType:
+        """The type to sum in, if the sums are then multiplied by ``gain``."""
+        narrow = suits_float32(self.least)
+        return float_type(source, result, border, self.taps, abs(gain)) if narrow else FLOAT64
+
+
+class Stencils(NamedTuple):
+    """The ways to sum one mask."""
+
+    direct: Stencil
+    separated: Stencil | None
+
+    def cheapest(self, source: DType, result: DType, border: Border, averages: bool) -> Stencil:
+        """``averages`` says that sums are divided by the total, not multiplied by the gain."""
+        if (stencil := self.separated) is None:
+            return self.direct
+        gain = 1 / stencil.total if averages else stencil.gain
+        allowed = _SEPARATION_ERROR[stencil.sum_type(source, result, border, gain)]
+        return stencil if stencil.error <= allowed else self.direct
+
+
+def stencils_of(mask: Weights) -> Stencils:
+    small = mask.rows * mask.columns <= _LARGEST_CACHED
+    return _cached_stencils(mask) if small else _stencils(mask)
+
+
+def _stencils(mask: Weights) -> Stencils:
+    (values,) = mask.passes
+    direct = _stencil([values])
+    if direct.taps <= mask.rows + mask.columns + _SECOND_PASS_TAPS:
+        return Stencils(direct, None)
+    with np.errstate(all="ignore"):
+        factors = _factors(values)
+        misses = np.abs(np.outer(*factors) - values)
+        error = float(np.where(misses == 0, 0, misses / np.abs(values)).max())
+    separable = error <= max(_SEPARATION_ERROR.values())
+    return Stencils(direct, _stencil(factors)._replace(error=error) if separable else None)
+
+
+_cached_stencils = functools.lru_cache(maxsize=64)(_stencils)
+
+
+def _factors(mask: Matrix) -> list[Matrix]:
+    """The column and the row whose product is ``mask`` if any is; whole numbers stay whole."""
+    row, column = np.unravel_index(np.abs(mask).argmax(), mask.shape)
+    across, divisor = mask[row], mask[row, column]
+    if abs(divisor) < 2**53 and (across == np.rint(across)).all():
+        divisor = np.gcd.reduce(across.astype(np.int64))
+    across = across / divisor
+    return [mask[:, column] / across[column], across]
+
+
+def _stencil(passes: list[Matrix]) -> Stencil:
+    """Powers of two scale the weights, so that whatever was exact stays so."""
+    exponents = [_exponent(np.abs(values)) for values in passes]
+    excess = sum(exponents) - max(min(sum(exponents), _MOST_EXPONENT), -_MOST_EXPONENT)
+    exponents[0] -= excess
+    with np.errstate(under="ignore"):
+        scaled = [np.ldexp(values, -power) for values, power in zip(passes, exponents, strict=True)]
+    used = np.concatenate([np.abs(values[values != 0]) for values in scaled])
+    return Stencil(
+        Weights.of(scaled[0]) if len(scaled) == 1 else Weights.outer(*scaled),
+        2.0 ** sum(exponents),
+        math.prod(float(values.sum()) for values in scaled),
+        len(used),
+        float(used.min(initial=1)),
+    )
+
+
+def _exponent(magnitudes: Matrix) -> int:
+    """That of the least power of two that their sum does not exceed, rounding aside."""
+    first = math.frexp(magnitudes.max())[1]
+    with np.errstate(under="ignore"):
+        return first + math.frexp(np.ldexp(magnitudes, -first).sum() * (1 - 1e-6))[1]
+
+
+def parse_sigma(sigma: Any, name: str = "sigma") -> tuple[float, float]:
+    """A Gaussian's width down the columns and along the rows."""
+    is_pair = isinstance(sigma, tuple | list) or getattr(sigma, "ndim", 0) > 0
+    down, across = checks.pair(name, sigma) if is_pair else (sigma, sigma)
+    return checks.number(name, down, 0), checks.number(name, across, 0)
+
+
+@functools.lru_cache(maxsize=64)
+def gaussian_stencil(
+    sigmas: tuple[float, float], truncate: float = 4.0, name: str = "sigma"
+) -> Stencil:
+    """SciPy's sampled Gaussian, which sums to 1."""
+    if truncate * max(sigmas) + 0.5 >= MAX_SIDE // 2 + 1:
+        raise ValueError(
+            f"{name}={max(sigmas):g} with truncate={truncate:g} needs a window of more than "
+            f"{MAX_SIDE} a side; their product may be at most {MAX_SIDE // 2}"
+        )
+    bells = []
+    for sigma in sigmas:
+        radius = int(truncate * sigma + 0.5)
+        with np.errstate(under="ignore", over="ignore"):
+            bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
+            bells.append(bell / bell.sum())
+    return _stencil(bells)._replace(total=1.0)
