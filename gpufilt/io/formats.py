@@ -110,6 +110,10 @@ FORMATS = {
 
 _BY_EXTENSION = {ending: name for name, format in FORMATS.items() for ending in format.extensions}
 
+# How the formats begin, for files too short for a whole signature.
+_MAGIC = (b"\x89PNG", b"\xff\xd8", b"II*", b"MM\0", b"BM", b"RIFF", b"GIF8", b"\x93NUMPY")
+_MAGIC_OF_NETPBM = tuple(b"P%d" % kind for kind in range(1, 7))
+
 _OTHER_CONTENT = {
     rb"....ftyp(avi[fs]|hei[cx]|m[is]f1)": "a HEIF or AVIF image",
     rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51": "a JPEG 2000 image",
@@ -152,10 +156,12 @@ def format_of_content(start: bytes, path: PathLike) -> str:
     for name in ([named] if named else []) + list(FORMATS):
         if re.match(FORMATS[name].signature, start, re.DOTALL):
             return name
-    if len(start) < 18 and start[:2] in (b"\x89P", b"\xff\xd8", b"II", b"MM", b"BM", b"RI", b"GI"):
+    if len(start) < 18 and any(
+        magic[: len(start)] == start[: len(magic)] for magic in _MAGIC + _MAGIC_OF_NETPBM
+    ):
         raise truncated(f"it has only {len(start)} bytes")
-    cause = f"not a {FORMATS[named].label} file, nor" if named else "not"
-    cause += " an image in any format that can be read"
+    cause = f"the content is not {FORMATS[named].label} or any other" if named else "it is in no"
+    cause += " format that can be read"
     for signature, content in _OTHER_CONTENT.items():
         if re.match(signature, start, re.DOTALL):
             raise RefusalError(f"{cause}: it holds {content}")

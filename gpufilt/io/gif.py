@@ -1,12 +1,10 @@
-"""GIF. The codecs only see one frame's indices; palettes and animation are handled here."""
+"""GIF. Pillow only codes one frame's indices; palettes and animation are handled here."""
 
-import io
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import BinaryIO, NamedTuple
 
-import imagecodecs
 import numpy as np
 import PIL.Image
 
@@ -25,7 +23,8 @@ _XMP_RAMP = b"\1" + bytes(range(255, -1, -1))
 _HAS_PALETTE, _INTERLACED = 0x80, 0x40
 _KEEP, _CLEAR, _RESTORE = 1, 2, 3
 _DISPOSALS: dict[int, animation.Disposal] = {_CLEAR: "clear", _RESTORE: "restore"}
-_GREATEST_RATIO = 4096  # pixels for a code, which is at least 3 bits
+_INDEX_BITS = 8
+_GREATEST_RATIO = 4096  # pixels to a byte: the longest run that one code stands for
 
 
 class _Frame(NamedTuple):
@@ -58,6 +57,8 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
     width = max([contents.width, *(frame.left + frame.width for frame in stored)])
     height = max([contents.height, *(frame.top + frame.height for frame in stored)])
     check_size(width, height, len(stored), max_pixels)
+    if any(frame.width * frame.height > _GREATEST_RATIO * len(frame.data) for frame in stored):
+        raise truncated("a frame has too little data for its size")
     frames = animation.compose(map(_patch, stored), (len(stored), height, width, 4), np.dtype("u1"))
     if not contents.icc and is_grey(frames):  # The only way that GIF has to store grey.
         frames = np.ascontiguousarray(frames[..., 2:])
@@ -128,8 +129,6 @@ def _parse(file: BinaryIO, max_pixels: int) -> _Contents:
 
 
 def _patch(frame: _Frame) -> animation.Patch:
-    if frame.width * frame.height > _GREATEST_RATIO * len(frame.data):
-        raise truncated("a frame has too little data for its size")
     coding = (frame.data[0], bool(frame.flags & _INTERLACED), -1)
     indices = PIL.Image.frombytes("L", (frame.width, frame.height), frame.data[1:], "gif", coding)
     palette = np.zeros((256, 4), np.uint8)
@@ -176,8 +175,8 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
         control = struct.pack("<BHB", flags, min(round(time / 10), 65535) * animated, 255)
         file.write(_EXTENSION + _CONTROL + _as_blocks(control))
         file.write(_PICTURE + struct.pack("<4xHHB", width, height, _HAS_PALETTE | 7))
-        coded = _parse(io.BytesIO(imagecodecs.gif_encode(indices)), indices.size)
-        file.write(palette.tobytes() + coded.frames[0].data)
+        blocks = PIL.Image.fromarray(indices).tobytes("gif", "L")
+        file.write(palette.tobytes() + bytes([_INDEX_BITS]) + blocks + b"\0")
     file.write(_TRAILER)
     return list(dict.fromkeys(losses))
 

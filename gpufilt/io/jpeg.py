@@ -13,7 +13,7 @@ from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
 from gpufilt.io.formats import Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import LABELS, Metadata, Native, Resolution
-from gpufilt.io.samples import Depth, Pixels
+from gpufilt.io.samples import Depth, Pixels, for_codec
 
 _START, _END, _SCAN, _COMMENT = 0xD8, 0xD9, 0xDA, 0xFE
 _APP0, _APP1, _APP2, _APP13 = 0xE0, 0xE1, 0xE2, 0xED
@@ -132,7 +132,7 @@ def _metadata(segments: list[tuple[int, bytes]], frame: _Frame) -> Metadata:
 def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
     native = image.metadata.native
     native = native if isinstance(native, Segments) else Segments()
-    pixels, quality = np.ascontiguousarray(image.pixels), target.quality
+    pixels, quality = for_codec(image.pixels), target.quality
     if image.colour == "cmyk":
         data = imagecodecs.jpeg8_encode(~pixels, quality, colorspace="CMYK", outcolorspace="CMYK")
     else:

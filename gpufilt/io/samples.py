@@ -108,3 +108,8 @@ def expand_palette(indices: Pixels, palette: Pixels) -> Pixels:
     for top in range(0, len(indices), step):
         palette.take(indices[top : top + step], 0, colours[top : top + step], "clip")
     return colours
+
+
+def for_codec(pixels: Pixels) -> Pixels:
+    """C-ordered, with the usual strides even on axes of length 1, as the codecs demand."""
+    return pixels.ravel().reshape(pixels.shape)

@@ -19,7 +19,7 @@ from gpufilt.io.formats import Target
 from gpufilt.io.ifd import LONG, LONG8, SHORT, Dialect, Directory, Tag, serialise
 from gpufilt.io.image import Image
 from gpufilt.io.parallel import mapped
-from gpufilt.io.samples import Pixels, pack_bits
+from gpufilt.io.samples import Pixels, for_codec, pack_bits
 from gpufilt.io.stacks import strip_rows
 from gpufilt.io.tiff_descriptions import Form
 from gpufilt.io.tiff_tags import Tags
@@ -69,7 +69,7 @@ class _Series:
         if self.tile and samples.shape[:2] != self.tile:
             missing = np.subtract(self.tile, samples.shape[:2])
             samples = np.pad(samples, [(0, missing[0]), (0, missing[1]), (0, 0)])
-        samples = np.ascontiguousarray(samples)
+        samples = for_codec(samples)
         if self.predictor == _DIFFERENCES:
             samples = imagecodecs.delta_encode(samples, axis=-2)
         elif self.predictor == _FLOAT_DIFFERENCES:

@@ -12,7 +12,7 @@ from gpufilt.io.errors import check_size, damaged, truncated
 from gpufilt.io.formats import Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
-from gpufilt.io.samples import Pixels
+from gpufilt.io.samples import Pixels, for_codec
 
 _ANIMATION, _XMP, _EXIF, _ALPHA, _ICC = 2, 4, 8, 16, 32
 _DISPOSE, _NO_BLENDING = 1, 2
@@ -122,5 +122,5 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
 
 
 def _encode(pixels: Pixels) -> bytes:
-    still = imagecodecs.webp_encode(np.ascontiguousarray(pixels), 25, lossless=True, method=1)
+    still = imagecodecs.webp_encode(for_codec(pixels), 25, lossless=True, method=1)
     return _chunk(b"VP8L", dict(_chunks(still[12:]))[b"VP8L"])
