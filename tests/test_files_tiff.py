@@ -249,7 +249,8 @@ def test_ome_follows_the_pixels(source, target, rng):
 def test_ome_that_names_its_own_file_gets_the_new_name(source, tmp_path):
     xml = (
         '<OME UUID="urn:uuid:1"><Image><Pixels DimensionOrder="XYZCT" Type="uint8" SizeX="5" '
-        'SizeY="5"><TiffData><UUID FileName="in.tif">urn:uuid:1</UUID></TiffData></Pixels></Image></OME>'
+        'SizeY="5"><TiffData><UUID FileName="in.tif">urn:uuid:1</UUID></TiffData>'
+        "</Pixels></Image></OME>"
     )
     tifffile.imwrite(source, np.zeros((5, 5), np.uint8), description=xml, metadata=None)
     gf.write_image(tmp_path / "a&é.tif", gf.read_image(source))

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from array_api_compat import is_dask_array
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpufilt.core import dtypes
 from gpufilt.core.arrays import on_gpu
+from gpufilt.core.interchange import adopt
 from gpufilt.core.layout import find_layout
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Depth, Pixels, rescaled
@@ -197,5 +199,6 @@ class Image:
 def _host_array(array: Any, name: str) -> Pixels:
     if isinstance(array, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array, and files hold no mask; use .filled(value)")
-    host = array.get() if on_gpu(array) else np.asarray(array)
+    adopted = adopt(np.asarray(array) if is_dask_array(array) else array, name)
+    host = adopted.get() if on_gpu(adopted) else adopted
     return host.astype(dtypes.supported(host.dtype, name), copy=False)
