@@ -1,3 +1,4 @@
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import gpufilt as gf
 from benchmarks import timing
 from benchmarks.cases import Limit, Peer, Race
 from benchmarks.inputs import DTYPES, photograph
-from benchmarks.peers import cupy, cupy_ndimage, cv2, dip
+from benchmarks.peers import cupy, cupy_ndimage, cv2, dip, ndimage
 
 # OpenCV's and SciPy's names
 _PEERS = {
@@ -32,6 +33,13 @@ def rows() -> Iterator[Race | Limit]:
     yield _morphology("minimum", 101, "uint8", round_window=True)
     for name in ("opening", "top_hat", "morphological_gradient"):
         yield _morphology(name, 15, "uint8")
+    yield _vector_median(3, "uint8", target=100)
+    yield _vector_median(3, "float32")
+    yield _vector_median(7, "uint8")
+    for size, dtype in ((3, "uint8"), (5, "uint8"), (5, "float32"), (15, "uint8")):
+        yield _trimmed_mean(size, dtype)
+    for max_size, dtype in ((7, "uint8"), (7, "float32"), (21, "uint8")):
+        yield _adaptive_median(max_size, dtype)
 
 
 def _morphology(
@@ -74,3 +82,77 @@ def _growth(dtype: str) -> float:
     runs[0]()
     short, long = timing.best_times(runs)
     return long / short
+
+
+def _windows(image: Any, size: int) -> Any:
+    """The pixels of every window, on a new first axis: the centre, then the rest in row order."""
+    rows, columns = image.shape[:2]
+    padded = np.pad(image, [(size // 2,)] * 2 + [(0,)] * (image.ndim - 2), "edge")
+    shifted = [padded[y : y + rows, x : x + columns] for y, x in np.ndindex(size, size)]
+    return np.stack([shifted.pop(size * size // 2), *shifted])
+
+
+def _vector_median(size: int, dtype: str, target: float | None = None) -> Race:
+    def in_numpy(image: Any, work: type = np.float32) -> Any:
+        pixels = _windows(image, size)
+        planes = np.moveaxis(pixels, -1, 1).astype(work, order="C")
+        sums = np.zeros(pixels.shape[:3], work)
+        for one, other in itertools.combinations(range(size * size), 2):
+            distance = np.sqrt(np.square(planes[one] - planes[other]).sum(axis=0))
+            sums[one] += distance
+            sums[other] += distance
+        # Sums that differ only by rounding tie.
+        winners = (sums <= sums.min(axis=0) * (1 + 2.0**-21)).argmax(axis=0)
+        return np.take_along_axis(pixels, winners[None, ..., None], axis=0)[0]
+
+    return Race(
+        f"vector_median {size} RGB {dtype}",
+        partial(photograph, dtype, colour=True),
+        partial(gf.vector_median, size=size),
+        [Peer("NumPy", in_numpy, crop=256 if size == 3 else 128)],
+        target,
+    )
+
+
+def _trimmed_mean(size: int, dtype: str) -> Race:
+    dropped = size * size // 4
+
+    def in_numpy(image: Any) -> Any:
+        return np.sort(_windows(image, size), axis=0)[dropped:-dropped].mean(axis=0)
+
+    tolerance = 0.5 if dtype == "uint8" else 1e-6
+    return Race(
+        f"trimmed_mean {size} {dtype}",
+        partial(photograph, dtype),
+        partial(gf.trimmed_mean, size=size, alpha=0.25),
+        [Peer("NumPy", in_numpy, tolerance, crop=128)],
+    )
+
+
+def _adaptive_median(max_size: int, dtype: str) -> Race:
+    def with_impulses() -> Any:
+        image = photograph(dtype)
+        chance = np.random.default_rng(0).random(image.shape)
+        return np.where(chance < 0.15, image.min(), np.where(chance < 0.3, image.max(), image))
+
+    def composed(filters: Any, xp: Any, image: Any) -> Any:
+        result, growing = image, xp.ones(image.shape, bool)
+        for size in range(3, max_size + 1, 2):
+            low, median, high = (
+                getattr(filters, f"{name}_filter")(image, size, mode="nearest")
+                for name in ("minimum", "median", "maximum")
+            )
+            stops = (low < median) & (median < high)
+            picked = xp.where(stops & (low < image) & (image < high), image, median)
+            result, growing = xp.where(growing, picked, result), growing & ~stops
+            if not growing.any():
+                break
+        return result
+
+    return Race(
+        f"adaptive_median {max_size} {dtype}, 30% impulses",
+        with_impulses,
+        partial(gf.adaptive_median, max_size=max_size),
+        [Peer("SciPy", partial(composed, ndimage, np), crop=128)],
+        gpu_peers=[Peer("CuPy", partial(composed, cupy_ndimage, cupy))],
+    )

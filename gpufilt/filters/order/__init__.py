@@ -1,5 +1,6 @@
 """Order statistics and morphology."""
 
+from gpufilt.filters.order.adaptive import adaptive_median
 from gpufilt.filters.order.morphology import (
     black_hat,
     closing,
@@ -11,8 +12,11 @@ from gpufilt.filters.order.morphology import (
     top_hat,
 )
 from gpufilt.filters.order.repetition import iterate, root
+from gpufilt.filters.order.trimmed import trimmed_mean
+from gpufilt.filters.order.vector import vector_median
 
 __all__ = [
+    "adaptive_median",
     "black_hat",
     "closing",
     "iterate",
@@ -23,4 +27,6 @@ __all__ = [
     "opening",
     "root",
     "top_hat",
+    "trimmed_mean",
+    "vector_median",
 ]
