@@ -20,6 +20,11 @@ _BEYOND_EXAMPLES: list[tuple[str, str, Arguments]] = [
     ("max_median", "uint16", {}),
     ("max_median", "float32", {}),
     ("max_median", "uint8", {"size": 33}),
+    ("minimum", "uint8", {"size": 21}),
+    ("trimmed_mean", "uint8", {"size": 9}),
+    ("adaptive_median", "uint8", {"max_size": 9}),
+    ("vector_median", "uint8", {"size": (1, 9)}),
+    ("vector_median", "uint8", {"footprint": [[1, 0, 1, 0, 1, 0, 1, 0, 1]]}),
 ]
 
 
