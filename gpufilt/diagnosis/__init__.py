@@ -1,3 +1,5 @@
-"""Finding which noise an image has, and the pipeline that removes it."""
+"""Telling which noise an image has, choosing the steps that remove it, and showing both."""
 
-__all__: list[str] = []
+from gpufilt.diagnosis.choosing import denoise, diagnose
+
+__all__ = ["denoise", "diagnose"]

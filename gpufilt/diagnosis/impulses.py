@@ -1,0 +1,147 @@
+"""Telling impulses from highlights, black backgrounds and noise that was clipped.
+
+An impulse does not care what is around it. So its value is counted only among samples whose
+neighbours are all far from that value, and must there be much commoner than the values next to it.
+"""
+
+import math
+from typing import NamedTuple
+
+from gpufilt.core.arrays import Array, library
+from gpufilt.core.dtypes import float_result
+from gpufilt.diagnosis.findings import Impulses, rounded
+
+_MOST_SAMPLES = 1 << 17
+_USUAL_VALUES = (0, 1, 255)  # where a float image's impulses lie when its noise reaches further
+_FEWEST_HITS = 5
+_FEWEST_WITNESSES = 100
+_LEAST_AMOUNT = 2e-4
+_LEAST_SCATTERED_AMOUNT = 2e-3
+_MEDIAN_RESIDUAL = 0.6745 * 1.08  # of standard Gaussian noise, from the median of eight neighbours
+
+
+class Extremes(NamedTuple):
+    """An image's least and greatest finite values."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, image: Array) -> "Extremes":
+        low, high = image.min().item(), image.max().item()
+        if math.isfinite(high - low):
+            return cls(low, high)
+        finite = image[library(image).isfinite(image)]
+        return cls(finite.min().item(), finite.max().item()) if finite.size else cls(0, 0)
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low
+
+
+class Neighbourhoods:
+    """A sample of the 3x3 windows of an image shaped (1, rows, columns, channels)."""
+
+    def __init__(self, image: Array, extremes: Extremes) -> None:
+        xp = library(image)
+        _, rows, columns, _ = image.shape
+        step = math.ceil(math.sqrt(image.size / _MOST_SAMPLES))
+        shifted = [
+            image[0, row : rows - 2 + row : step, column : columns - 2 + column : step].ravel()
+            for row in range(3)
+            for column in range(3)
+        ]
+        windows = xp.stack([shifted.pop(4), *shifted]).astype(float_result(image.dtype))
+        if image.dtype.kind == "f":
+            windows = windows[:, xp.isfinite(windows).all(axis=0)]
+        self.extremes, self.centres = extremes, windows[0]
+        self.ranked = _sorted_rows(list(windows[1:]))
+        low, high = map(float, extremes)
+        sound = (windows > low) & (windows < high)
+        counts = sound[1:].sum(axis=0, dtype=windows.dtype)
+        means = xp.where(sound[1:], windows[1:], 0).sum(axis=0) / xp.maximum(counts, 1)
+        medians = (self.ranked[3] + self.ranked[4]) / 2
+        self.expected = xp.where((counts > 0) & (counts < 7), means, medians)
+        """The neighbours' median or, where impulses could tip it, the mean of the sound ones."""
+        residuals = abs(self.centres - self.expected)[sound[0] & (counts > 0)]
+        self.roughness = _median(residuals) / _MEDIAN_RESIDUAL
+        """About the standard deviation of the noise and the finest texture."""
+
+    def share_at(self, value: float) -> float:
+        return _share(self.centres == float(value))
+
+    def salt_and_pepper(self) -> Impulses | None:
+        low, high = self.extremes
+        values = {low, high, *(value for value in _USUAL_VALUES if low < value < high)}
+        amounts = {value: self._amount_of(value) for value in sorted(values)}
+        found = {value: amount for value, amount in amounts.items() if amount}
+        if not found:
+            return None
+        # In a very dark image nothing is far from black, and pepper can only be inferred from salt.
+        most = max(found.values())
+        found |= {
+            end: most
+            for end in (low, high)
+            if amounts[end] is None and self.share_at(end) > most / 2
+        }
+        kept = sorted(sorted(found, key=lambda value: -found[value])[:2])
+        amount = sum(found[value] for value in kept)
+        if len(kept) == 2:
+            return Impulses(rounded(amount), round(found[kept[1]] / amount, 2), kept[0], kept[1])
+        if kept[0] > _median(self.expected):
+            return Impulses(rounded(amount), 1.0, None, kept[0])
+        return Impulses(rounded(amount), 0.0, kept[0], None)
+
+    def _amount_of(self, value: float) -> float | None:
+        """The share of samples that ``value`` replaced; None if the image cannot show it."""
+        value = float(value)
+        hits = self.centres == value
+        if int(hits.sum()) < _FEWEST_HITS:
+            return 0
+        grain = max(self.roughness, self.extremes.span / 255)
+        distances = abs(self.expected - value)
+        witnesses = distances >= max(4 * grain, min(_median(distances), self.extremes.span / 2))
+        for neighbours in self.ranked:
+            witnesses &= abs(neighbours - value) > distances / 2
+        count = int(witnesses.sum())
+        if count < _FEWEST_WITNESSES:
+            return None
+        near = abs(self.centres - value) <= library(hits).maximum(0.15 * distances, grain)
+        struck, missed = (int((witnesses & which).sum()) for which in (hits, near & ~hits))
+        is_spike = struck >= max(_FEWEST_HITS, _LEAST_AMOUNT * count, 3 * missed)
+        return struck / count if is_spike else 0
+
+    @property
+    def outlier_threshold(self) -> float:
+        """How far a sound sample may be from its neighbours' median."""
+        return rounded(max(4 * self.roughness, 0.08 * self.extremes.span))
+
+    def scattered(self) -> Impulses | None:
+        """Impulses of any value: samples far outside the range of all but one of their neighbours."""
+        xp = library(self.centres)
+        low, high = self.ranked[1], self.ranked[-2]
+        excess = xp.maximum(self.centres - high, low - self.centres)
+        lone = excess > xp.maximum(4 * (high - low), 1.5 * self.outlier_threshold)
+        if int(lone.sum()) < max(2 * _FEWEST_HITS, _LEAST_SCATTERED_AMOUNT * lone.size):
+            return None
+        rises = self.centres - self.expected
+        bright, dark = (_share(sign * rises > self.outlier_threshold) for sign in (1, -1))
+        return Impulses(rounded(bright + dark), round(bright / (bright + dark), 2), None, None)
+
+
+def _sorted_rows(rows: list[Array]) -> list[Array]:
+    """Sort across the rows by odd-even transposition, which beats a sort of so many short runs."""
+    xp = library(rows[0])
+    for turn in range(len(rows)):
+        for index in range(turn % 2, len(rows) - 1, 2):
+            pair = rows[index : index + 2]
+            rows[index : index + 2] = xp.minimum(*pair), xp.maximum(*pair)
+    return rows
+
+
+def _median(values: Array) -> float:
+    return float(library(values).sort(values)[values.size // 2]) if values.size else 0.0
+
+
+def _share(chosen: Array) -> float:
+    return int(chosen.sum()) / max(chosen.size, 1)

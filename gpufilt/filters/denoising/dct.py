@@ -1,0 +1,246 @@
+"""Denoising by shrinking the DCT of overlapping blocks (Yu and Sapiro, 2011)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpufilt.backends.devices import to_device
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
+from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.registry import Arguments
+from gpufilt.core.windows import Margins
+from gpufilt.filters.call import Call
+from gpufilt.filters.denoising.level import plane_sigmas
+from gpufilt.filters.denoising.shared import (
+    TOPIC,
+    parameters_like,
+    parse_clipped,
+    run_on_planes,
+    store_planes,
+    tiles,
+)
+from gpufilt.filters.denoising.shrinkage import Shrinkage
+from gpufilt.filters.operation import operation
+from gpufilt.programs.pixel import PixelProgram
+from gpufilt.programs.values import Value, clamp, maximum, where
+
+_MOST_SCALES = 5
+_LARGEST_SIGMA = 1e30
+
+# Brightness and two colour differences: the orthonormal DCT across three channels.
+_OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+
+
+class _Growth(NamedTuple):
+    """The part of the noise that grows with the signal."""
+
+    shot: float
+    speckle: float
+    black: float
+
+    def deviations(self, values: Array, sigmas: Array) -> Array:
+        result = empty(values, values.shape, values.dtype)
+        run_on_planes(result, PixelProgram(_deviation), [values, sigmas], self)
+        return result
+
+
+class _Recipe(NamedTuple):
+    shrinkage: Shrinkage
+    growth: _Growth | None
+    joint: bool
+    clipped: tuple[float, float] | None
+
+    @property
+    def arrays(self) -> int:
+        """About how many float copies of the images it holds at once."""
+        own = 2 + self.shrinkage.refine + 2 * (self.shrinkage.scales > 1)
+        return own + self.joint + (self.growth is not None) * (1 + self.joint)
+
+
+def _deviation(inputs: Sequence[Value]) -> Value:
+    value, sigma = (item.astype(FLOAT64) for item in inputs)  # float32 may not hold the squares
+    shot, speckle, black = parameters_like(value, 3)
+    light = value - black
+    variance = sigma * sigma + shot * shot * maximum(light, 0) + speckle * speckle * light * light
+    return variance.apply("sqrt")
+
+
+def _mixture(inputs: Sequence[Value], in_quadrature: bool) -> Value:
+    values = [item.astype(FLOAT64) for item in inputs] if in_quadrature else inputs
+    a, b, c = (x * weight for x, weight in zip(values, parameters_like(values[0], 3), strict=True))
+    return (a * a + b * b + c * c).apply("sqrt") if in_quadrature else a + b + c
+
+
+def _mixed(channels: Array, matrix: np.ndarray[Any, Any], in_quadrature: bool = False) -> Array:
+    result = empty(channels, channels.shape, channels.dtype)
+    program = PixelProgram(_mixture, (in_quadrature,))
+    for index, weights in enumerate(matrix.tolist()):
+        run_on_planes(result[index], program, [channels[0], channels[1], channels[2]], weights)
+    return result
+
+
+def _unclipped(inputs: Sequence[Value]) -> Value:
+    """The value whose noisy versions, once clipped, have this mean (Foi, 2009)."""
+    mean, sigma_at_low, sigma_at_high = inputs
+    low, high = parameters_like(mean, 2)
+
+    def bias(distance: Value, sigma: Value) -> Value:
+        # On the bound itself the mean is 0.399 sigma inside. The power fits the rest to 0.01 sigma.
+        power = clamp(1.105 - distance / (3.8 * sigma), 0, 1)
+        for _ in range(3):
+            power = power * power
+        return where(sigma > 0, 0.399 * sigma * power, 0)
+
+    value = mean - bias(mean - low, sigma_at_low) + bias(high - mean, sigma_at_high)
+    return where(mean.is_nan(), mean, clamp(value, low, high))
+
+
+def _denoised(images: Array, sigmas: Array, recipe: _Recipe, floats: DType) -> Array:
+    """A piece of the images, from and to (channels, images, rows, columns)."""
+    planes = images.astype(floats, order="C")
+    sigmas = sigmas.astype(floats, order="C")
+    deviations = sigmas if recipe.growth is None else recipe.growth.deviations(planes, sigmas)
+    if recipe.joint:
+        planes, deviations = _mixed(planes, _OPPONENTS), _mixed(deviations, _OPPONENTS, True)
+    stacks = (array.reshape(-1, *array.shape[2:]) for array in (planes, deviations))
+    planes = recipe.shrinkage.apply(*stacks).reshape(planes.shape)
+    if recipe.joint:
+        planes = _mixed(planes, _OPPONENTS.T)
+    if recipe.clipped is not None:
+        at_bounds = [
+            sigmas
+            if recipe.growth is None
+            else recipe.growth.deviations(library(sigmas).full_like(sigmas, bound), sigmas)
+            for bound in recipe.clipped
+        ]
+        run_on_planes(planes, PixelProgram(_unclipped), [planes, *at_bounds], recipe.clipped)
+    return planes
+
+
+def _denoise_into(source: Array, result: Array, sigmas: Array, recipe: _Recipe) -> None:
+    floats = max(float_result(source.dtype), float_result(result.dtype))
+    recipe = recipe._replace(shrinkage=recipe.shrinkage.fitted(*source.shape[1:3]))
+    sample_bytes = recipe.arrays * floats.itemsize + result.itemsize
+    cell = 2 ** (recipe.shrinkage.scales - 1)
+    for tile in tiles(source, sample_bytes, recipe.shrinkage.reach, cell):
+        piece = source[tile.read].transpose(3, 0, 1, 2)
+        planes = _denoised(piece, sigmas[tile.read[0]].T[..., None, None], recipe, floats)
+        store_planes(planes, result, tile)
+
+
+def _parse_sigmas(value: Any, call: Call) -> np.ndarray[Any, Any]:
+    """The given noise levels, shaped (images, channels)."""
+    given = to_device(value, "cpu") if on_gpu(value) else np.array(value, object)
+    numbers = [checks.number("noise_sigma", item, 0, _LARGEST_SIGMA) for item in given.flat]
+    if not numbers and call.images.size:
+        raise ValueError(f"noise_sigma must hold a number, not {value!r}")
+    count, _, _, channels = call.layout.planes
+    if call.images.size == 0:  # steps are tried on empty batches, whose channels mean nothing
+        return np.zeros((count, channels))
+    try:
+        spread = np.broadcast_to(np.reshape(numbers, given.shape), call.layout.plane_shape)
+    except ValueError:
+        raise ValueError(
+            f"noise_sigma must be one number, or one for each channel or plane, in shape "
+            f"{call.layout.plane_shape}; not shape {given.shape}"
+        ) from None
+    return spread.reshape(count, channels)
+
+
+def _parse_shrinkage(refine: bool, scales: int) -> Shrinkage:
+    return Shrinkage(
+        checks.flag("refine", refine), checks.integer("scales", scales, 1, _MOST_SCALES)
+    )
+
+
+def _reach(arguments: Arguments) -> Margins | None:
+    shrinkage = _parse_shrinkage(arguments["refine"], arguments["scales"])
+    sigma = arguments["noise_sigma"]
+    estimates = sigma is None and not (arguments["shot"] or arguments["speckle"])
+    # Coarser scales lie on a grid that starts in the image's corner.
+    if estimates or shrinkage.scales > 1 or math.prod(getattr(sigma, "shape", ())) > 1:
+        return None
+    return Margins(*[shrinkage.reach] * 4)
+
+
+@operation(TOPIC, "same", _reach)
+def dct_denoise(
+    images: Array,
+    noise_sigma: float | tuple[float, ...] | None = None,
+    *,
+    shot: float = 0,
+    speckle: float = 0,
+    black: float = 0,
+    clipped: tuple[float, float] | None = None,
+    joint: bool = False,
+    refine: bool = False,
+    scales: int = 1,
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Remove white noise by dropping the small coefficients of overlapping 8x8 DCT blocks.
+
+    There is a block at every position, the image is extended by reflection, and the blocks that
+    keep fewer coefficients count more in the average. With s = x - black, the noise's variance
+    at a value x is taken to be noise_sigma^2 + shot^2 s + speckle^2 s^2.
+
+    Parameters
+    ----------
+    noise_sigma : number, or one for each channel, optional
+        The standard deviation of the noise, in grey levels. By default `noise_sigma` estimates it
+        for each image and channel; with `shot` or `speckle` the default is 0.
+    shot, speckle : number
+        Noise that grows with the signal: `shot` as in `add_sensor_noise`, and `speckle` as the
+        `scale` of `multiply_noise`.
+    black : number
+        The value that stands for no light, for `shot` and `speckle`.
+    clipped : (low, high), optional
+        The values at which the noise was cut off, such as (0, 255). Without it, noisy black comes
+        out dark grey and noisy white light grey.
+    joint : bool
+        Filter three channels together, as brightness and two colour differences. That is far
+        better for photographs, if each channel has noise of its own.
+    refine : bool
+        Add a pass of Wiener gains, which the first result guides. It brings back faint detail.
+    scales : int
+        At how many sizes, each half the last, to filter; 1 to 5. More clear smooth areas of
+        blotches.
+
+    Examples
+    --------
+    >>> step = np.repeat([[50.0, 200.0]], 32, axis=1).repeat(64, axis=0)
+    >>> noisy = step + np.random.default_rng(0).normal(0, 10, step.shape)
+    >>> bool(np.std(gf.dct_denoise(noisy) - step) < 3)
+    True
+    """
+    call = Call(images, channel_axis, out, joint=checks.flag("joint", joint))
+    channels = call.layout.planes[3]
+    if joint and channels not in (1, 3):
+        raise ValueError(f"joint=True needs three channels or one, but the images have {channels}")
+    growth = _Growth(
+        checks.number("shot", shot, 0),
+        checks.number("speckle", speckle, 0),
+        checks.number("black", black),
+    )
+    recipe = _Recipe(
+        _parse_shrinkage(refine, scales),
+        growth if growth.shot or growth.speckle else None,
+        joint and channels == 3,
+        parse_clipped(clipped, call.dtype),
+    )
+    if noise_sigma is None and recipe.growth is not None:
+        noise_sigma = 0
+    given = None if noise_sigma is None else _parse_sigmas(noise_sigma, call)
+
+    def compute(source: Array, result: Array) -> None:
+        sigmas = plane_sigmas(source) if given is None else upload(source, given)
+        with np.errstate(all="ignore"):
+            _denoise_into(source, result, sigmas, recipe)
+
+    return call.run(compute, same_result(call.dtype, dtype))
