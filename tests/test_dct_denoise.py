@@ -98,6 +98,15 @@ def test_a_bad_sample_reaches_only_its_blocks(backend, rng, bad):
     assert np.isnan(result[near]).all() or not np.isnan(bad)
 
 
+def test_gaps_can_be_kept(backend, rng):
+    image = rng.normal(100, 5, (40, 40)).astype(np.float32)
+    image[5:25, 5:25], image[30, 30] = np.nan, np.inf
+    result = backend(gf.dct_denoise, image, 5, keep_nan=True)
+    finite = np.isfinite(image)
+    assert_same(result[~finite], image[~finite])
+    assert np.std(result[finite] - 100) < 1.5
+
+
 @pytest.mark.parametrize("options", [{}, {"refine": True, "scales": 3, "joint": True}])
 def test_tiles_and_threads_leave_no_trace(rng, monkeypatch, options):
     image = rng.normal(0, 1, (530, 21 if not options else 41, 3)).astype(np.float32) * 3

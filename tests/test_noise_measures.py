@@ -22,7 +22,7 @@ def test_noise_sigma_is_per_image_and_channel(backend, rng):
 def test_noise_sigma_sees_through_photographs(rng, name, sigma):
     clean = getattr(data, name)()
     estimate = gf.noise_sigma(as_uint8(clean + rng.normal(0, sigma, clean.shape)))
-    np.testing.assert_allclose(estimate, np.hypot(sigma, gf.noise_sigma(clean)), rtol=0.06)
+    np.testing.assert_allclose(estimate, sigma, rtol=0.03, atol=0.5)  # it has grain of its own
 
 
 @pytest.mark.parametrize("value", [-1000, 100, np.nan, np.inf])

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufilt.batch.pipeline import Pipeline
-from gpufilt.core.arrays import Array
+from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import float_result, same_result
 from gpufilt.core.greyscale import natural_scale
 from gpufilt.core.layout import ChannelAxis
@@ -29,10 +29,13 @@ from gpufilt.filters.denoising.shared import TOPIC, one_image
 from gpufilt.filters.operation import operation
 from gpufilt.filters.ranks import median
 
-_LEAST_SIDE = 16
+_LEAST_SIDE = 32
 _FAINT = 0.015  # of the image's range: the grain that clean photographs have, too
 _PILE_UP = 1e-3  # the share of samples at an extreme that shows clipping
 _SCALES = 3
+# The coarseness beyond which grain is texture. Faint grain is cheap to leave, so it must be purer.
+_TEXTURE = 4
+_FAINT_TEXTURE = 2
 
 
 class _Examination:
@@ -55,10 +58,12 @@ class _Examination:
         if obstacle := _obstacle(self.image):
             return Diagnosis(None, None, None, (), self.pipeline, obstacle)
         with np.errstate(all="ignore"):
-            impulses = self._impulses()
+            windows = Neighbourhoods(self.image, Extremes.of(self.image))
+            impulses = self._impulses(windows)
             extremes = Extremes.of(self.image)
             clipped = _clipped(self.image, extremes)
-            span = 255 if self.image.dtype.itemsize == 1 else extremes.span
+            span = min(extremes.span, 2 * windows.usual_span())
+            span = 255 if self.image.dtype.itemsize == 1 else span
             waves = self._waves(span, clipped)
             additive, growing = self._grain(span, clipped, impulses)
         return Diagnosis(impulses, additive, growing, waves, self.pipeline, "\n".join(self.remarks))
@@ -68,12 +73,10 @@ class _Examination:
         given = {name: value for name, value in arguments.items() if value is not None}
         self.pipeline = self.pipeline.then(function, **given)
 
-    def _impulses(self) -> Impulses | None:
-        extremes = Extremes.of(self.image)
-        windows = Neighbourhoods(self.image, extremes)
+    def _impulses(self, windows: Neighbourhoods) -> Impulses | None:
         if found := windows.salt_and_pepper():
             values = [value for value in (found.low, found.high) if value is not None]
-            is_rough = windows.roughness > _FAINT * extremes.span
+            is_rough = windows.roughness > _FAINT * windows.extremes.span
             threshold = rounded(1.5 * windows.roughness, 2) if is_rough else None
             self._add(remove_impulses, low=values[0], high=values[-1], threshold=threshold)
         elif found := windows.scattered():
@@ -106,8 +109,10 @@ class _Examination:
         faint = max(_FAINT * span, 0 if self.image.dtype.kind == "f" else 1)
         if typical < faint:
             return None, None
-        if found.is_texture:
-            self.remarks.append("fine texture covers the image, and could hide faint noise")
+        if found.coarseness > (_TEXTURE if typical > 2 * faint else _FAINT_TEXTURE):
+            self.remarks.append(
+                "fine detail that resembles noise is taken to be part of the picture"
+            )
             return None, None
         sigma = grain.sigmas if len(grain.sigmas) > 1 else grain.sigmas[0]
         self._add(
@@ -120,6 +125,7 @@ class _Examination:
             joint=found.suits_joint or None,
             refine=True,
             scales=_SCALES,
+            keep_nan=not library(self.image).isfinite(self.image).all() or None,
         )
         if not (grain.shot or grain.speckle):
             return sigma, None
@@ -161,7 +167,7 @@ def diagnose(image: Array, *, channel_axis: ChannelAxis = "auto") -> Diagnosis:
 
     It knows impulse, periodic, additive and signal-dependent noise, alone or mixed. White noise
     below 1.5% of the image's range is not reported. Nor is anything in an image that is constant,
-    has two values, or is under 16 pixels a side.
+    has two values, or is under 32 pixels a side.
 
     Parameters
     ----------
@@ -208,7 +214,7 @@ def denoise(
     Examples
     --------
     >>> ramp = np.add.outer(np.arange(50, 150), np.arange(100)).astype(np.uint8)
-    >>> noisy = (ramp + np.random.default_rng(0).normal(0, 10, ramp.shape)).astype(np.uint8)
+    >>> noisy = gf.add_noise(ramp, scale=10, seed=0)
     >>> bool(np.std(gf.denoise(noisy) - ramp.astype(float)) < 2)
     True
     """

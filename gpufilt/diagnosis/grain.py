@@ -24,7 +24,6 @@ from gpufilt.filters.denoising.sinusoids import Host
 
 _BINS = 12
 _FEWEST_IN_BIN = 48
-_TEXTURE = 4  # the flattest blocks of a texture have this much more coarse than fine energy
 _ALIKE = 1.15  # channels whose deviations are within this factor get one
 
 # Clipped Gaussian noise: its mean's distance from the bound in its own standard deviations, and the
@@ -52,8 +51,8 @@ class Survey(NamedTuple):
     grain: Grain
     brightness: tuple[float, float, float]
     """That of the image's shadows, of its brighter mid-tones and of its highlights."""
-    is_texture: bool
-    """Whether even the flattest blocks hold far more picture than noise."""
+    coarseness: float
+    """The flattest blocks' coarse energy over their fine: about 1 for noise, more for texture."""
     suits_joint: bool
     """Whether three channels show much the same picture, each under noise of its own."""
 
@@ -85,11 +84,12 @@ def survey(image: Array, clipped: tuple[float, float] | None, kept: float) -> Su
     bins = _Bins(*np.array(rows).T)
     grain = _fit(bins, image.shape[3])
     shadows, middle, highlights = np.quantile(table[MEAN][usable], (0.02, 0.7, 0.98)).tolist()
+    where_it_is = bins.weights * (bins.variances if grain.shot or grain.speckle else 1)
     is_even = max(grain.sigmas) <= 2 * min(grain.sigmas)
     return Survey(
         grain,
         (shadows, middle, highlights),
-        _weighted_median(bins.coarseness, bins.weights) > _TEXTURE,
+        _weighted_median(bins.coarseness, where_it_is),
         image.shape[3] == 3 and is_even and _suits_joint(image, table, usable),
     )
 
@@ -119,7 +119,8 @@ def _measure_bins(
         share = np.interp(room / variance**0.5, _CLIPPED_DISTANCES, _CLIPPED_SHARES)
         # A bin counts by its blocks of noise alone; the root keeps a wide sky from being all.
         weight = math.sqrt(1 + np.count_nonzero(coarse <= NOISE_LIKE * variance)) * share**4
-        rows.append((mean, variance / share**2, weight, coarse.mean() / variance))
+        coarseness = coarse.mean() / variance
+        rows.append((mean, variance / share**2, weight / max(coarseness / 2, 1), coarseness))
     return rows
 
 
@@ -133,7 +134,7 @@ def _fit(bins: _Bins, channels: int) -> Grain:
         sigmas.append(math.exp(level / 2))
         even_error += error
     error, growing = min(_growing_laws(bins), default=(math.inf, None))
-    if growing and even_error > 0.08 * bins.weights.sum() and error < 0.5 * even_error:
+    if growing and even_error > 0.06 * bins.weights.sum() and error < 0.5 * even_error:
         return growing
     if max(sigmas) <= _ALIKE * min(sigmas):
         sigmas = [math.exp(_level(logs, bins.weights)[0] / 2)]

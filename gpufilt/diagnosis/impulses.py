@@ -66,6 +66,13 @@ class Neighbourhoods:
         residuals = abs(self.centres - self.expected)[sound[0] & (counts > 0)]
         self.roughness = _median(residuals) / _MEDIAN_RESIDUAL
         """About the standard deviation of the noise and the finest texture."""
+        self._grain = max(self.roughness, extremes.span / 255, float(image.dtype.kind != "f"))
+
+    def usual_span(self) -> float:
+        """The distance from shadows to highlights, to which stray samples add nothing."""
+        ordered = library(self.expected).sort(self.expected)
+        margin = ordered.size // 1000
+        return float(ordered[-1 - margin]) - float(ordered[margin]) if ordered.size else 0.0
 
     def share_at(self, value: float) -> float:
         return _share(self.centres == float(value))
@@ -98,15 +105,16 @@ class Neighbourhoods:
         hits = self.centres == value
         if int(hits.sum()) < _FEWEST_HITS:
             return 0
-        grain = max(self.roughness, self.extremes.span / 255)
         distances = abs(self.expected - value)
-        witnesses = distances >= max(4 * grain, min(_median(distances), self.extremes.span / 2))
+        witnesses = distances >= max(
+            4 * self._grain, min(_median(distances), self.extremes.span / 2)
+        )
         for neighbours in self.ranked:
             witnesses &= abs(neighbours - value) > distances / 2
         count = int(witnesses.sum())
         if count < _FEWEST_WITNESSES:
             return None
-        near = abs(self.centres - value) <= library(hits).maximum(0.15 * distances, grain)
+        near = abs(self.centres - value) <= library(hits).maximum(0.15 * distances, self._grain)
         struck, missed = (int((witnesses & which).sum()) for which in (hits, near & ~hits))
         is_spike = struck >= max(_FEWEST_HITS, _LEAST_AMOUNT * count, 3 * missed)
         return struck / count if is_spike else 0
@@ -114,10 +122,10 @@ class Neighbourhoods:
     @property
     def outlier_threshold(self) -> float:
         """How far a sound sample may be from its neighbours' median."""
-        return rounded(max(4 * self.roughness, 0.08 * self.extremes.span))
+        return rounded(max(4 * self._grain, 0.08 * self.extremes.span))
 
     def scattered(self) -> Impulses | None:
-        """Impulses of any value: samples far outside the range of all but one of their neighbours."""
+        """Impulses of any value: samples far beyond all but one of their neighbours."""
         xp = library(self.centres)
         low, high = self.ranked[1], self.ranked[-2]
         excess = xp.maximum(self.centres - high, low - self.centres)

@@ -15,7 +15,9 @@ _LEAST_AMPLITUDE = 0.008  # of the image's range
 _MOST_TRIED = 8
 _CROP = 384
 _CROP_CYCLES = 8
+_OVERTONES = range(2, 9)
 _LEAST_RELIEF = 0.3
+_LEAST_RELIEF_IN_PATTERN = 0.6
 _LEAST_PROMINENCE = 15  # lower than a peak needs alone, since its relief is tested too
 
 
@@ -24,21 +26,17 @@ def periodic_noise(image: Array, span: float) -> tuple[tuple[Sinusoid, ...], boo
     peaks = find_peaks(image, _LEAST_PROMINENCE)
     strong = [peak for peak in peaks if peak.wave.amplitude >= _LEAST_AMPLITUDE * span]
     noise: list[Sinusoid] = []
-    has_pattern = False
+    patterns: list[Sinusoid] = []
     for wave, prominence in strong[:_MOST_TRIED]:
-        if any(_is_overtone(wave, other, image.shape[1:3]) for other in noise):
+        # Clipping gives a sinusoid faint overtones, and a pattern's edges give it strong ones.
+        sources = [*patterns, *(other for other in noise if other.amplitude > 4 * wave.amplitude)]
+        if any(wave.is_near(other, image.shape[1:3], n) for other in sources for n in _OVERTONES):
             continue
-        if _relief(image, wave) >= _LEAST_RELIEF:
+        if _relief(image, wave) >= (_LEAST_RELIEF_IN_PATTERN if patterns else _LEAST_RELIEF):
             noise.append(wave)
-        else:
-            has_pattern |= prominence >= PROMINENT
-    return tuple(noise), has_pattern
-
-
-def _is_overtone(wave: Sinusoid, fundamental: Sinusoid, shape: tuple[int, int]) -> bool:
-    """Whether ``wave`` is a faint multiple of the other, as clipping makes them."""
-    is_faint = wave.amplitude < 0.25 * fundamental.amplitude
-    return is_faint and any(wave.is_near(fundamental, shape, multiple) for multiple in range(2, 6))
+        elif prominence >= PROMINENT:
+            patterns.append(wave)
+    return tuple(noise), bool(patterns)
 
 
 def _relief(image: Array, wave: Sinusoid) -> float:

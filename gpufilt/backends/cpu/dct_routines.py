@@ -260,7 +260,7 @@ def write_shrinking(sweep: Sweep, dtype: DType, guided: bool, mapped: bool) -> N
 def write_measuring(sweep: Sweep) -> None:
     """``routine(table, pitch, channels, spacing)``, which measures one block in each lane.
 
-    The table lists eight staged rows of float64, and room for 64 vectors: the first get the measures.
+    The table lists eight staged rows of float64, and 64 vectors whose first get the measures.
     """
     builder, lanes = sweep.builder, sweep.lanes
     _, pitch, channels, spacing = builder.function.args

@@ -15,6 +15,7 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments
 from gpufilt.core.windows import Margins
 from gpufilt.filters.call import Call
+from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.level import plane_sigmas
 from gpufilt.filters.denoising.shared import (
     TOPIC,
@@ -54,12 +55,17 @@ class _Recipe(NamedTuple):
     growth: _Growth | None
     joint: bool
     clipped: tuple[float, float] | None
+    keep_nan: bool
+
+    @property
+    def reach(self) -> int:
+        return self.shrinkage.reach + holes.REACH * self.keep_nan
 
     @property
     def arrays(self) -> int:
         """About how many float copies of the images it holds at once."""
         own = 2 + self.shrinkage.refine + 2 * (self.shrinkage.scales > 1)
-        return own + self.joint + (self.growth is not None) * (1 + self.joint)
+        return own + self.keep_nan + self.joint + (self.growth is not None) * (1 + self.joint)
 
 
 def _deviation(inputs: Sequence[Value]) -> Value:
@@ -100,9 +106,33 @@ def _unclipped(inputs: Sequence[Value]) -> Value:
     return where(mean.is_nan(), mean, clamp(value, low, high))
 
 
+def _mark_gaps(inputs: Sequence[Value]) -> Value:
+    return holes.marked(inputs[0], inputs[0].is_nan())
+
+
+def _close_gaps(inputs: Sequence[Value]) -> Value:
+    original, filled = inputs
+    guess = where(holes.is_finite(filled), holes.unflagged(filled), 0)
+    return where(holes.is_finite(original), original, guess)
+
+
+def _reopen_gaps(inputs: Sequence[Value]) -> Value:
+    original, result = inputs
+    return where(holes.is_finite(original), result, original)
+
+
+def _without_gaps(planes: Array) -> Array:
+    """The planes with plausible values for NaN and infinities, as far as any are near."""
+    result = empty(planes, planes.shape, planes.dtype)
+    run_on_planes(result, PixelProgram(_mark_gaps), [planes])
+    run_on_planes(result, PixelProgram(_close_gaps), [planes, holes.filled_planes(result)])
+    return result
+
+
 def _denoised(images: Array, sigmas: Array, recipe: _Recipe, floats: DType) -> Array:
     """A piece of the images, from and to (channels, images, rows, columns)."""
     planes = images.astype(floats, order="C")
+    original, planes = (planes, _without_gaps(planes)) if recipe.keep_nan else (None, planes)
     sigmas = sigmas.astype(floats, order="C")
     deviations = sigmas if recipe.growth is None else recipe.growth.deviations(planes, sigmas)
     if recipe.joint:
@@ -119,6 +149,8 @@ def _denoised(images: Array, sigmas: Array, recipe: _Recipe, floats: DType) -> A
             for bound in recipe.clipped
         ]
         run_on_planes(planes, PixelProgram(_unclipped), [planes, *at_bounds], recipe.clipped)
+    if original is not None:
+        run_on_planes(planes, PixelProgram(_reopen_gaps), [original, planes])
     return planes
 
 
@@ -127,7 +159,7 @@ def _denoise_into(source: Array, result: Array, sigmas: Array, recipe: _Recipe) 
     recipe = recipe._replace(shrinkage=recipe.shrinkage.fitted(*source.shape[1:3]))
     sample_bytes = recipe.arrays * floats.itemsize + result.itemsize
     cell = 2 ** (recipe.shrinkage.scales - 1)
-    for tile in tiles(source, sample_bytes, recipe.shrinkage.reach, cell):
+    for tile in tiles(source, sample_bytes, recipe.reach, cell):
         piece = source[tile.read].transpose(3, 0, 1, 2)
         planes = _denoised(piece, sigmas[tile.read[0]].T[..., None, None], recipe, floats)
         store_planes(planes, result, tile)
@@ -165,7 +197,7 @@ def _reach(arguments: Arguments) -> Margins | None:
     # Coarser scales lie on a grid that starts in the image's corner.
     if estimates or shrinkage.scales > 1 or math.prod(getattr(sigma, "shape", ())) > 1:
         return None
-    return Margins(*[shrinkage.reach] * 4)
+    return Margins(*[shrinkage.reach + holes.REACH * bool(arguments["keep_nan"])] * 4)
 
 
 @operation(TOPIC, "same", _reach)
@@ -180,6 +212,7 @@ def dct_denoise(
     joint: bool = False,
     refine: bool = False,
     scales: int = 1,
+    keep_nan: bool = False,
     dtype: DTypeLike | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
@@ -211,6 +244,9 @@ def dct_denoise(
     scales : int
         At how many sizes, each half the last, to filter; 1 to 5. More clear smooth areas of
         blotches.
+    keep_nan : bool
+        Work around NaN and infinities, and leave them where they are. Otherwise they spoil every
+        block that holds them.
 
     Examples
     --------
@@ -233,6 +269,7 @@ def dct_denoise(
         growth if growth.shot or growth.speckle else None,
         joint and channels == 3,
         parse_clipped(clipped, call.dtype),
+        checks.flag("keep_nan", keep_nan) and call.dtype.kind == "f",
     )
     if noise_sigma is None and recipe.growth is not None:
         noise_sigma = 0

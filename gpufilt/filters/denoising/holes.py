@@ -49,6 +49,11 @@ def filled(images: Array) -> Array:
     return images
 
 
+def filled_planes(planes: Array) -> Array:
+    """``filled`` for an array that ends with rows and columns."""
+    return filled(planes.reshape(-1, *planes.shape[-2:], 1)).reshape(planes.shape)
+
+
 def is_hole(value: Value) -> Value:
     return (_bits(value) & 1).equals(1)
 

@@ -31,6 +31,12 @@ def hann(length: int) -> Host:
     return (1 - np.cos(2 * np.pi * np.arange(length) / length)) / length
 
 
+def taper(length: int) -> Host:
+    """Nearly ``hann``, but symmetric and nowhere 0, so that it suits any length."""
+    weights = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    return weights / weights.sum()
+
+
 def _response(bins: Host, length: int) -> Host:
     """The transform of ``hann`` at a distance in bins, which need not be whole."""
 

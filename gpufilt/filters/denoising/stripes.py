@@ -22,7 +22,7 @@ from gpufilt.filters.denoising.shared import (
     store_planes,
     tiles,
 )
-from gpufilt.filters.denoising.sinusoids import Host
+from gpufilt.filters.denoising.sinusoids import Host, taper
 from gpufilt.filters.operation import operation
 from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import Value, clamp, maximum, minimum, where
@@ -42,7 +42,7 @@ class _Wave(NamedTuple):
     def phasors(self, planes: Array) -> Array:
         """For centred planes, the c for which Re(c down along) fits each by least squares."""
         # Tapered, so that the picture's strong low frequencies do not leak into the fit.
-        down, along = (_taper(len(turns)) * turns.conj() for turns in self)
+        down, along = (taper(len(turns)) * turns.conj() for turns in self)
         real, imaginary = (
             (planes * upload(planes, part.astype(planes.dtype))).sum(axis=-1).astype(FLOAT64)
             for part in (along.real, along.imag)
@@ -55,11 +55,6 @@ class _Wave(NamedTuple):
         rows = (phasors[..., None] * upload(planes, self.down))[..., None]
         for down, along in ((rows.real, self.along.real), (rows.imag, -self.along.imag)):
             planes -= down.astype(planes.dtype) * upload(planes, along.astype(planes.dtype))
-
-
-def _taper(length: int) -> Host:
-    weights = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-    return weights / weights.sum()
 
 
 def _mark_clipped(inputs: Sequence[Value]) -> Value:
@@ -81,14 +76,14 @@ def _mend_clipped(inputs: Sequence[Value]) -> Value:
 def _mended(original: Array, cleaned: Array, clipped: tuple[float, float]) -> Array:
     result = empty(cleaned, cleaned.shape, cleaned.dtype)
     run_on_planes(result, PixelProgram(_mark_clipped), [original, cleaned], clipped)
-    filled = holes.filled(result.reshape(-1, *result.shape[2:], 1)).reshape(result.shape)
+    filled = holes.filled_planes(result)
     run_on_planes(result, PixelProgram(_mend_clipped), [original, cleaned, filled], clipped)
     return result
 
 
 def _unclipped_shares(planes: Array, clipped: tuple[float, float]) -> Array:
     """The share of each plane in which a wave can show, weighted as in the fit."""
-    down, along = (upload(planes, _taper(side).astype(planes.dtype)) for side in planes.shape[2:])
+    down, along = (upload(planes, taper(side).astype(planes.dtype)) for side in planes.shape[2:])
     inside = (planes != clipped[0]) & (planes != clipped[1])
     shares = ((inside * along).sum(axis=-1) * down).sum(axis=-1)
     return library(planes).maximum(shares, _LEAST_SHARE)
