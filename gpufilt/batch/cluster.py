@@ -86,21 +86,24 @@ def run_on_cluster(
 def process(task: Task, settings: Settings, device: str) -> Receipt:
     """What a worker does for one file."""
     passage = Passage(task, settings)
-    names = None
+    names: list[str] = []
     try:
         with _opening:
             names, engine = _engine(device)
-        passage.run(engine)
+        if passage.is_large():
+            passage.run_in_tiles(names[0])
+        else:
+            passage.encode(engine.submit(passage.decode()))
     except Exception as error:
-        return passage.receipt(error, names)
-    return passage.receipt(None, names)
+        return passage.receipt(error, " and ".join(names))
+    return passage.receipt(None, " and ".join(names))
 
 
 @functools.cache
-def _engine(device: str) -> tuple[str, Engine]:
+def _engine(device: str) -> tuple[list[str], Engine]:
     """One for all the threads of a worker, for as long as it lives."""
     names = resolve_devices(device)
-    return ", ".join(names), open_engine(names, threading.Event())
+    return names, open_engine(names, threading.Event())
 
 
 def _unchanged(settings: Settings) -> Settings:

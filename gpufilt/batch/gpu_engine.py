@@ -86,7 +86,7 @@ class _Worker:
         with self._device:
             self._streams = Streams()
         self._flying: collections.deque[tuple[list[_Item], Flight]] = collections.deque()
-        self._most_bytes = _BATCH_BYTES
+        self._most_bytes, self._most_flights = _BATCH_BYTES, _FLIGHTS
         self._idle_since = time.perf_counter()
 
     def serve(self) -> None:
@@ -94,7 +94,7 @@ class _Worker:
             while (batch := self._take()) or self._flying:
                 if batch:
                     self._start(batch)
-                if self._flying and (not batch or len(self._flying) == _FLIGHTS):
+                if self._flying and (not batch or len(self._flying) >= self._most_flights):
                     self._land()
             self._streams.release()
 
@@ -117,6 +117,8 @@ class _Worker:
         # Only here has the error let go of the arrays in its frames.
         if lacks_memory and len(batch) > 1:
             self._most_bytes = min(self._most_bytes, len(batch) // 2 * work.array.nbytes)
+        elif lacks_memory and self._flying:
+            self._most_flights = len(self._flying)
         was_alone = not self._flying
         while self._flying:
             self._land()

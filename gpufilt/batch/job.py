@@ -15,7 +15,7 @@ from gpufilt.batch import cluster, discovery
 from gpufilt.batch.arguments import FileArgument
 from gpufilt.batch.discovery import Task
 from gpufilt.batch.engines import check_device, resolve_devices
-from gpufilt.batch.memory import parse_memory
+from gpufilt.batch.memory import LEAST_MEMORY, parse_memory
 from gpufilt.batch.outcomes import Outcome, Receipt, Summary
 from gpufilt.batch.overlap import run_here
 from gpufilt.batch.pipeline import Pipeline
@@ -23,6 +23,7 @@ from gpufilt.batch.record import FolderLock, Record
 from gpufilt.batch.seeding import lacks_seed
 from gpufilt.batch.stages import Settings, describe
 from gpufilt.core import checks
+from gpufilt.core.threads import get_num_threads
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _DISK_FULL_TRIES = 5  # one file may be too large where others still fit
@@ -58,6 +59,8 @@ class Job:
         self._device, self._scheduler, self._report_path = check_device(device), scheduler, report
         is_here = scheduler is None or str(scheduler).lower() == "local"
         self._devices = resolve_devices(device) if is_here else []
+        if is_here and scheduler is not None:  # each thread of each worker has a file
+            budget = max(budget // max(get_num_threads(), 2), LEAST_MEMORY)
 
         plan = discovery.make_plan(inputs, output, format and io.parse_format(format))
         values = [value for step in pipeline for value in step.arguments.values()]
@@ -81,7 +84,7 @@ class Job:
             quality,
             max_pixels,
             budget,
-            str(Path.cwd()),
+            "" if scheduler is None else str(Path.cwd()),
         )
         self._job = self._recipe if seed is None else _digest(self._recipe, seed)
         self._stop = threading.Event()
@@ -153,7 +156,7 @@ class Job:
 
     def _receipts(self, tasks: list[Task]) -> Generator[Receipt, None, None]:
         if self._scheduler is None:
-            yield from run_here(tasks, self._settings, self._devices, self._stop)
+            yield from run_here(tasks, self._settings, self._devices, self._stop, self._note_share)
             return
         try:
             yield from cluster.run_on_cluster(
@@ -163,6 +166,9 @@ class Job:
             self.stop(describe(error))
         if not self._stop.is_set() and self._lock.claim():  # what lost workers left behind
             self._lock.remove_partial_files(self._plan.subfolders())
+
+    def _note_share(self, share: float) -> None:
+        self.summary.partly_done = share
 
     def _job_of(self, task: Task) -> str:
         return _digest(self._job, task.key)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gpufilt.core import checks
 
-_LEAST = 1 << 20
+LEAST_MEMORY = 1 << 20
 _ASSUMED = 8 << 30  # where the system does not say
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -18,10 +18,10 @@ def parse_memory(memory: int | str | None) -> int:
     if memory is None:
         return _installed() // 2
     if not isinstance(memory, str):
-        return checks.integer("memory", memory, _LEAST)
+        return checks.integer("memory", memory, LEAST_MEMORY)
     match = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]+)?) *(?:([kmgt])i?)?b?", memory.strip().lower())
     count = int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " ")) if match else 0
-    if count < _LEAST:
+    if count < LEAST_MEMORY:
         raise ValueError(f"memory must be 1M or more, such as '512M' or '4G', not {memory!r}")
     return count
 

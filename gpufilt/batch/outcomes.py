@@ -54,6 +54,8 @@ class Summary:
     failures: list[Outcome] = field(default_factory=list)
     warned: int = 0
     """Files that were written with a warning."""
+    partly_done: float = 0.0
+    """The share that is done of a file that is being filtered in tiles."""
     stopped: str | None = None
     """Why the run ended early."""
     seconds: float = 0.0

@@ -5,7 +5,7 @@ import itertools
 import os
 import queue
 import threading
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 
@@ -22,9 +22,16 @@ _REMEMBERED_SIZES = 32
 
 
 def run_here(
-    tasks: Iterable[Task], settings: Settings, devices: list[str], stop: threading.Event
+    tasks: Iterable[Task],
+    settings: Settings,
+    devices: list[str],
+    stop: threading.Event,
+    progress: Callable[[float], None],
 ) -> Generator[Receipt, None, None]:
-    """The files as they finish. Once ``stop`` is set, those that are being written still do."""
+    """The files as they finish. Once ``stop`` is set, those that are being written still do.
+
+    Files that need all the memory come last, one by one, and tell ``progress`` their share done.
+    """
     threads = get_num_threads()
     with (
         ThreadPoolExecutor(threads, "gpufilt-codec") as codecs,
@@ -44,6 +51,23 @@ def run_here(
             stop.set()
             raise
 
+    def after_tile(share: float) -> None:
+        if stop.is_set():
+            raise StoppedError
+        progress(share)
+
+    for passage in line.large:
+        try:
+            after_tile(0)
+            passage.run_in_tiles(devices[0], after_tile)
+            receipt = passage.receipt()
+        except StoppedError:
+            return
+        except Exception as error:
+            receipt = passage.receipt(error)
+        progress(0)
+        yield receipt
+
 
 class _Line:
     """Only the caller's thread admits and collects; the stages run on the others."""
@@ -59,6 +83,7 @@ class _Line:
         self._engine, self._codecs, self._threads = engine, codecs, threads
         self._memory, self._stop = memory, stop
         self.under_way: dict[Passage, int] = {}
+        self.large: list[Passage] = []
         self._sizes: collections.deque[int] = collections.deque(maxlen=_REMEMBERED_SIZES)
         self._events: queue.SimpleQueue[tuple[Passage, Receipt | None, bool]] = queue.SimpleQueue()
 
@@ -91,6 +116,9 @@ class _Line:
         try:
             if self._stop.is_set():
                 raise StoppedError
+            if passage.is_large():
+                self.large.append(passage)
+                return self._events.put((passage, None, True))
             futures = self._engine.submit(passage.decode())
         except BaseException as error:
             return self._end(passage, error)

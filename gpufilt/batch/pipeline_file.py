@@ -72,6 +72,9 @@ def _decode(data: bytes) -> str:
 def _parse(text: str) -> dict[str, Any]:
     import tomllib
 
+    # Text that is copied from a web page has no-break spaces. Those in a value stay.
+    before_value = re.compile(r"^(?:[^\S\n]*[\w-]+[^\S\n]*=)?[^\S\n]*", re.MULTILINE)
+    text = before_value.sub(lambda match: re.sub(r"\s", " ", match[0]), text)
     # TOML wants these two in lower case. Elsewhere on a line they may be part of a string.
     truth = re.compile(r"^([ \t]*[\w-]+[ \t]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
     text = truth.sub(lambda match: match[1] + match[2].lower(), text)
@@ -85,6 +88,7 @@ def _parse(text: str) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
         hint = "; write a Windows path in single quotes" if "\\" in line else ""
+        hint += "; use straight quotes" if re.search("[\u2018-\u201e]", line) else ""
         raise ValueError(f"this is not TOML: {error}: {line[:80]!r}{hint}") from None
 
 

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,11 +10,15 @@ from typing import NamedTuple
 
 from gpufilt import io
 from gpufilt.batch.discovery import Task
+from gpufilt.batch.gpu_streams import is_out_of_memory
+from gpufilt.batch.large_files import filter_large_file, is_large
+from gpufilt.batch.memory import LEAST_MEMORY
 from gpufilt.batch.outcomes import STAGES, Outcome, Receipt
 from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
-from gpufilt.batch.work import Engine, Filtered, HostArray, Work
+from gpufilt.batch.work import Filtered, HostArray, Work
+from gpufilt.io.pieces import PIECEWISE_FORMATS
 
 
 class Settings(NamedTuple):
@@ -33,12 +37,13 @@ class Settings(NamedTuple):
 
 
 class Passage:
-    """Call ``decode`` and ``encode``, or ``run`` for both; then ``receipt``."""
+    """Ask ``is_large``; call ``run_in_tiles``, or ``decode`` and ``encode``; take ``receipt``."""
 
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self._settings = task, settings
         self.source = os.path.join(settings.directory, task.source)  # noqa: PTH118
         self._target = os.path.join(settings.directory, settings.folder, task.name)  # noqa: PTH118
+        self._steps = seeded(settings.steps, task.key, settings.seed)
         self.decoded_bytes = 0
         self._image: io.Image | None = None
         self._read: Stamp = ()
@@ -47,17 +52,53 @@ class Passage:
         self._warnings: list[str] = []
         self._stage = "decode"
 
-    def run(self, engine: Engine) -> None:
-        self.encode(engine.submit(self.decode()))
+    def is_large(self) -> bool:
+        """Whether its header says that it must be filtered in tiles."""
+        settings = self._settings
+        with self._timed("decode"):
+            self._read = stamp_of_input(self.source)
+            return io.format_of_name(self.source) in (*PIECEWISE_FORMATS, None) and is_large(
+                self.source,
+                self._target,
+                self._steps,
+                settings.memory,
+                format=settings.format,
+                max_pixels=settings.max_pixels,
+            )
+
+    def run_in_tiles(self, device: str, progress: Callable[[float], None] | None = None) -> None:
+        """All three stages. ``progress`` gets the share that is done, and may raise to stop."""
+        settings, memory = self._settings, self._settings.memory
+        Path(self._target).parent.mkdir(parents=True, exist_ok=True)
+        while True:
+            try:
+                outcome = filter_large_file(
+                    self.source,
+                    self._target,
+                    self._steps,
+                    memory,
+                    format=settings.format,
+                    max_pixels=settings.max_pixels,
+                    device=device,
+                    progress=progress,
+                )
+                break
+            except Exception as error:
+                if getattr(error, "path", None) == self._target:
+                    self._stage = "encode"
+                # A GPU may have less memory than the host.
+                if not is_out_of_memory(error) or memory <= LEAST_MEMORY:
+                    raise
+                memory //= 2
+        self._seconds, self._warnings = outcome.seconds, outcome.warnings
+        self._stamps = self._read, stamp_of_output(self._target)
 
     def decode(self) -> list[Work]:
         """The arrays to filter."""
         with self._timed("decode"):
-            self._read = stamp_of_input(self.source)
             self._image = io.load(self.source, self._settings.max_pixels)
             self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
-            steps = seeded(self._settings.steps, self.task.key, self._settings.seed)
-            return [Work(steps, *part) for part in self._image.parts()]
+            return [Work(self._steps, *part) for part in self._image.parts()]
 
     def encode(self, futures: Sequence[Future[Filtered]]) -> None:
         """Write the results of the arrays that ``decode`` gave."""

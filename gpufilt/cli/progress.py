@@ -16,28 +16,27 @@ def display(summary: Summary, quiet: bool) -> Iterator[Callable[[Outcome], None]
     if quiet or not sys.stderr.isatty():
         yield _print_trouble
         return
-    from rich import progress
     from rich.console import Console
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
 
-    bar = progress.Progress(
-        progress.BarColumn(),
-        progress.TextColumn("{task.fields[status]}", markup=False),
-        console=Console(stderr=True, soft_wrap=True),
-        refresh_per_second=5,
-        transient=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    )
-    row = bar.add_task("", total=summary.total, status=f"0/{summary.total:,} files")
-    start = time.perf_counter()
+    console, start = Console(stderr=True), time.perf_counter()
+
+    def bar() -> Table:
+        row = Table.grid(padding=(0, 1))
+        row.add_row(
+            ProgressBar(summary.total, summary.finished + summary.partly_done, width=24),
+            Text(_status(summary, time.perf_counter() - start), no_wrap=True),
+        )
+        return row
 
     def show(outcome: Outcome) -> None:
         for line in _trouble(outcome):
-            bar.console.out(line, highlight=False)
-        status = _status(summary, time.perf_counter() - start)
-        bar.update(row, completed=summary.finished, status=status)
+            console.out(line, highlight=False)
 
-    with bar:
+    with Live(console=console, get_renderable=bar, transient=True, redirect_stdout=False):
         yield show
 
 
@@ -48,7 +47,7 @@ def summary_lines(summary: Summary, on_cluster: bool) -> list[str]:
     first = f"Filtered {summary.done:,} of {_files(summary.total)} on {where}"
     first += f" in {_duration(summary.seconds)}"
     if summary.done > 1:
-        first += f" ({summary.done / summary.seconds:,.1f} files/s)"
+        first += f" ({_rate(summary.done, summary.seconds)})"
     counts = {
         "already done": summary.skipped,
         "failed": len(summary.failures),
@@ -66,9 +65,10 @@ def summary_lines(summary: Summary, on_cluster: bool) -> list[str]:
 
 def _status(summary: Summary, seconds: float) -> str:
     status = f"{summary.finished:,}/{summary.total:,} files"
-    if rate := (summary.finished - summary.skipped) / seconds:
-        left = (summary.total - summary.finished) / rate
-        status += f"  {rate:,.1f} files/s  {_duration(left)} left"
+    finished = summary.finished + summary.partly_done
+    if worked := finished - summary.skipped:
+        left = (summary.total - finished) * seconds / worked
+        status += f"  {_rate(worked, seconds)}  {_duration(left)} left"
     return status + (f"  {len(summary.failures):,} failed" if summary.failures else "")
 
 
@@ -85,6 +85,12 @@ def _print_trouble(outcome: Outcome) -> None:
 
 def _files(count: int) -> str:
     return f"{count:,} file{'' if count == 1 else 's'}"
+
+
+def _rate(files: float, seconds: float) -> str:
+    if files >= seconds > 0:
+        return f"{files / seconds:,.1f} files/s"
+    return f"{_duration(seconds / files)} a file"
 
 
 def _duration(seconds: float) -> str:
