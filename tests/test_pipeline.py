@@ -217,7 +217,15 @@ def test_random_text_is_parsed_or_refused(rng):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize("retype", [str, str.upper, lambda text: text.replace("\n", "\r\n")])
+@pytest.mark.parametrize(
+    "retype",
+    [
+        str,
+        str.upper,
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: text.replace(" ", "\xa0"),
+    ],
+)
 def test_version_1_reads_the_same_however_it_was_saved(tmp_path, encoding, retype):
     path = tmp_path / "recipe.toml"
     path.write_bytes(retype(SAMPLE.read_text()).encode(encoding))
@@ -242,6 +250,7 @@ def test_steps_in_a_file_may_be_text_and_keep_their_order(tmp_path):
         (b"version = 1\n[[steps]]\nsize = 3", "step 1: a step needs a name"),
         (b"version = 1\n[[steps]]\nname = max-median", "line 3.*name = max-median"),
         (b'version = 1\nsteps = ["a:b=c:\\masks"]\n', "single quotes"),
+        ("version = 1\nsteps = [\u201cmedian\u201d]".encode(), "straight quotes"),
         (b"version = 1\n# caf\xe9", "line 2 is not UTF-8"),
         (b"version = 1\nsteps = ['max-median', 'max-median:4']", "step 2: max-median: size must"),
         (b"version = 1\nsteps = ['__import__(\"os\")']", "no operation"),

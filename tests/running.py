@@ -1,0 +1,63 @@
+"""What the tests of folder runs share."""
+
+import contextlib
+import io
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from gpufilt.cli import main
+
+STEP = "max-median:size=5"
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def gpufilt(*arguments):
+    """The command line, in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main(list(map(str, arguments)))
+    return Ran(stop.value.code, out.getvalue(), err.getvalue())
+
+
+def run(*arguments):
+    return gpufilt("run", "--device", "cpu", *arguments)
+
+
+def make_images(folder, names, shape=(18, 21, 3)):
+    """Files of noise, written by Pillow; a number stands for that many PNG files."""
+    names = [f"{index:03}.png" for index in range(names)] if isinstance(names, int) else names
+    rng = np.random.default_rng(1)
+    for name in names:
+        path = Path(folder, name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(rng.integers(0, 256, shape, np.uint8)).save(path)
+    return names
+
+
+def pixels(path):
+    with Image.open(path) as image:
+        return np.array(image)
+
+
+def contents(folder, hidden=False):
+    """The bytes of every file, by its path from ``folder``."""
+    paths = [Path(parent, name) for parent, _, names in os.walk(folder) for name in names]
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes()
+        for path in sorted(paths)
+        if path.is_file() and (hidden or not path.name.startswith("."))
+    }

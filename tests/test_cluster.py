@@ -1,0 +1,95 @@
+"""Runs on a real ``dask.distributed`` cluster of two worker processes, on loopback."""
+
+import functools
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpufilt as gf
+from gpufilt.batch import cluster, record
+from tests.running import STEP, contents, make_images, run
+
+pytest.importorskip("distributed")
+
+# Every process of the run notes each address that it uses, and refuses any but loopback.
+SITECUSTOMIZE = """
+import sys
+
+def watch(event, arguments):
+    if event in ("socket.bind", "socket.connect") and isinstance(arguments[1], tuple):
+        with open({log!r}, "a") as log:
+            print(event, arguments[1][0], file=log)
+        if arguments[1][0] != "127.0.0.1":
+            raise PermissionError("only loopback")
+
+sys.addaudithook(watch)
+"""
+
+
+@pytest.fixture(autouse=True)
+def expected(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GPUFILT_NUM_THREADS", "2")
+    monkeypatch.setattr("gpufilt.core.threads._count", 2)
+    make_images("in", 24)
+    run("in", "-o", "expected", "-f", STEP)
+    return contents("expected")
+
+
+def die_once(image, folder):
+    """The first worker to filter an image after some are done is killed, with a file open."""
+    if len(contents(folder / "out")) >= 4:
+        try:
+            (folder / "killed").touch(exist_ok=False)
+        except FileExistsError:
+            return image
+        with gf.io.complete_file(folder / "out" / "023.png"):
+            os.kill(os.getpid(), signal.SIGKILL)
+    return image
+
+
+def test_a_local_cluster_stays_on_loopback(expected, tmp_path):
+    Path("sitecustomize.py").write_text(SITECUSTOMIZE.format(log=str(tmp_path / "sockets")))
+    Path("in/bad.png").touch()
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    job = f"run in -o out -f {STEP} --scheduler local --device cpu"
+    ended = subprocess.run(
+        [sys.executable, "-m", "gpufilt", *job.split()],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONPATH": path},
+        timeout=600,
+    )
+    used = set(Path("sockets").read_text().splitlines())
+    assert used == {"socket.bind 127.0.0.1", "socket.connect 127.0.0.1"}
+    assert (ended.returncode, ended.stderr) == (1, "failed: in/bad.png: the file is empty\n")
+    assert "24 of 25 files on a Dask cluster (cpu)" in ended.stdout
+    assert contents("out") == expected
+    assert "24 already done" in run("in", "-o", "out", "-f", STEP, "--resume").out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_losing_a_worker_loses_no_file(expected, tmp_path):
+    steps = [functools.partial(die_once, folder=tmp_path), STEP]
+    with cluster.connected("local") as client:
+        assert len(client.nthreads()) == 2
+        address = client.scheduler.address
+        summary = gf.process_files("in", "out", steps, scheduler=address, device="cpu")
+    assert Path("killed").exists()
+    assert (summary.ok, summary.done) == (True, 24)
+    assert contents("out") == expected
+    assert contents("out", hidden=True).keys() - expected.keys() == {record.NAME}
+
+
+def test_a_bad_address_is_refused_before_anything_is_written():
+    ran = run("in", "-o", "out", "-f", STEP, "--scheduler", "no such protocol://")
+    assert ran.status == 2
+    assert "no Dask scheduler answers" in ran.err
+    assert not Path("out").exists()
