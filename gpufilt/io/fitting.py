@@ -103,7 +103,7 @@ def _unsigned(image: Image, format: Format) -> Image:
             pixels[..., channel] = rescaled(image.pixels[..., channel], old, new)
             clipped[..., channel] = False
     loss = (
-        f"{format.label} cannot hold {old} samples: they were {action} to {new}, "
+        f"{format.label} cannot hold {old} samples: they were {action} to 0..{new.white}, "
         f"and {_count_clipped(image, clipped)} pixels were clipped; {_ADVICE}"
     )
     return _losing(image, loss, pixels=pixels, levels=new.levels)

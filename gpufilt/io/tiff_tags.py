@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+import tifffile
+
 from gpufilt.io import exif, tiff_descriptions
 from gpufilt.io.errors import RefusalError
 from gpufilt.io.ifd import (
@@ -95,8 +97,12 @@ class Tags(Native):
                 elif index and kind is None and text not in descriptions(self.pages[0]):
                     names.append("the descriptions of later pages")
             unheld = tags.keys() - _UNREMARKABLE - (_IN_EXIF if _has_exif(tags) else set())
-            names += [_FAMILIES.get(code, f"TIFF tag {code % REPEAT}") for code in sorted(unheld)]
+            names += [_FAMILIES.get(code) or _name(code) for code in sorted(unheld)]
         return list(dict.fromkeys(names))
+
+
+def _name(code: int) -> str:
+    return f"the TIFF tag {tifffile.TIFF.TAGS.get(code % REPEAT, str(code % REPEAT))}"
 
 
 def descriptions(tags: Directory) -> list[bytes]:
@@ -108,7 +114,7 @@ def kept(tags: Directory, orientation: int, losses: list[str]) -> Directory:
     result = {}
     for code, tag in tags.items():
         if code in _WITH_OFFSETS or tag.type in (IFD, IFD8):
-            losses.append(f"not kept: {_WITH_OFFSETS.get(code, f'TIFF tag {code}')}")
+            losses.append(f"not kept: {_WITH_OFFSETS.get(code) or _name(code)}")
         elif code % REPEAT not in _STORAGE:
             result[code] = tag
     if orientation != 1:
