@@ -292,3 +292,20 @@ def test_what_would_be_misread_is_refused(source, pixels, options, cause):
     tifffile.imwrite(source, pixels, **options)
     with pytest.raises(gf.ImageFileError, match=f"in.tif: .*{cause}.* is not supported"):
         gf.read_image(source)
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+def test_one_page_saved_with_the_description_of_its_stack(source, target, compression):
+    page = PIL.Image.new("L", (5, 4), 7)
+    page.save(source, description="ImageJ=1.54\nimages=3\nslices=3\n", compression=compression)
+    for path in (source, target):
+        image = gf.read_image(path)
+        same(image.pixels, np.asarray(page))
+        assert io.save(target, image) == ["its description declares 3 pages, and it holds one"]
+
+
+def test_a_stack_without_tags_that_is_cut_short(source):
+    tifffile.imwrite(source, np.zeros((5, 20, 20), np.uint8), imagej=True, truncate=True)
+    source.write_bytes(source.read_bytes()[:-10])
+    with pytest.raises(gf.ImageFileError, match="truncated: it declares 5 pages"):
+        gf.read_image(source)

@@ -56,7 +56,7 @@ def _bytes_per_sample(outline: Image, steps: tuple[Step, ...]) -> int:
 def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
     outline = stack.outline
     _, height, width, channels = outline.frames.shape
-    _check_channel_axes(outline, steps)
+    _check_arguments(outline, steps)
     pixel_bytes = channels * _bytes_per_sample(outline, steps)
     margins = Margins()
     for step in steps:
@@ -88,9 +88,15 @@ def _more(needed: int, memory: int) -> str:
     return f"--memory {-(-needed // 10**6)}MB, and there is {memory / 10**6:.4g}MB"
 
 
-def _check_channel_axes(outline: Image, steps: tuple[Step, ...]) -> None:
+def _check_arguments(outline: Image, steps: tuple[Step, ...]) -> None:
     shape, axis = filtered_shape(outline)
     for step in steps:
+        for name, value in step.keywords.items():
+            if len(outline.frames) > 1 and getattr(value, "shape", None) == shape:
+                raise NoPlanError(
+                    f"{name} of the step {step.name} spans all pages, so it cannot run page by "
+                    "page; raise --memory"
+                )
         own = step.keywords.get("channel_axis", axis)
         if own != axis and not (axis and own in ("auto", len(shape) - 1)):
             raise NoPlanError(

@@ -15,12 +15,16 @@ from gpufilt.io.samples import Depth, Pixels, pack_bits, unpack_bits
 
 _MAGIC = re.compile(rb"\s*P([1-6])(?=[\s#])")
 _NUMBER = re.compile(rb"(?:\s|#[^\r\n]*+)*+(\d{1,18})(?=[\s#])")
+_SIZE = re.compile(rb"P." + 2 * _NUMBER.pattern)
 _END_OF_HEADER = re.compile(rb"(?:#[^\r\n]*+)?\s")
 _COMMENT = re.compile(rb"# ?([^\r\n]*)")
 _WHITESPACE = b" \t\n\v\f\r"
 
 
 def read(file: BinaryIO, max_pixels: int) -> Image:
+    if size := _SIZE.match(file.read(4096)):  # before the whole of a huge file is read
+        check_size(int(size[1]), int(size[2]), 1, max_pixels)
+    file.seek(0)
     data, position, total = file.read(), 0, 0
     pictures: list[tuple[Pixels, int | None]] = []
     comments: list[bytes] = []

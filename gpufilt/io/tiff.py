@@ -77,7 +77,7 @@ def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:
     if first.colour == "mask":  # of nothing, so it is the picture
         first.colour = "grey"
     if len(pages) == 1:
-        pages = _with_untagged_pages(first, reader.size, max_pixels)
+        pages = _with_untagged_pages(first, reader, max_pixels)
     _narrow_to_significant_bits(pages)
     runs = itertools.groupby(
         pages, lambda page: (page.colour, page.extras, page.depth, page.shape, _form(page)[:4])
@@ -105,7 +105,7 @@ def _form(page: Page) -> Form:
     return Form(*page.stored_shape, stored.samplesperpixel, dtype, stored.shaped[0] > 1)
 
 
-def _with_untagged_pages(first: Page, file_size: int, max_pixels: int) -> list[Page]:
+def _with_untagged_pages(first: Page, reader: Reader, max_pixels: int) -> list[Page]:
     """ImageJ beyond 4 GB, MetaMorph and tifffile put further pages right behind the first."""
     texts, form = tiff_tags.descriptions(first.tags), _form(first)
     count = max([1, *(tiff_descriptions.declared_pages(text, form) for text in texts)])
@@ -114,8 +114,14 @@ def _with_untagged_pages(first: Page, file_size: int, max_pixels: int) -> list[P
     if count == 1:
         return [first]
     size = math.prod(form.shape) * form.dtype.itemsize
+    start = first.stored.dataoffsets[0]
+    overlaps_tags = start < first.stored.offset < start + count * size
+    if not first.is_raw or overlaps_tags or start + size == reader.size:
+        # Other programs copy the description when they save one page of a stack.
+        reader.losses.append(f"its description declares {count} pages, and it holds one")
+        return [first]
     check_size(form.width, form.height, count, max_pixels)
-    if not first.is_raw or first.stored.dataoffsets[0] + count * size > file_size:
+    if start + count * size > reader.size:
         raise truncated(f"it declares {count} pages and holds fewer")
     pages = [first, *(copy.copy(first) for _ in range(1, count))]
     for index, page in enumerate(pages[1:], 1):

@@ -33,6 +33,7 @@ from gpufilt.io.tiff_descriptions import Form
 DESCRIPTION, SUB_IFDS = 270, 330
 DESCRIPTIONS = (DESCRIPTION, DESCRIPTION + REPEAT)
 _XMP, _ICC, _RESOLUTION = 700, 34675, (282, 283, 296)
+_GEO_KEYS = 34735
 _UNITS = (None, "inch", "cm")
 
 # How the old pixels were stored; the writer says how the new ones are.
@@ -118,6 +119,8 @@ def kept(tags: Directory, orientation: int, losses: list[str]) -> Directory:
         elif code % REPEAT not in _STORAGE:
             result[code] = tag
     if orientation != 1:
+        if _GEO_KEYS in result:
+            losses.append("the orientation was applied, so the GeoTIFF tags may no longer fit")
         result[exif.ORIENTATION] = Tag.of(SHORT, 1)
         if _XMP in result:
             result[_XMP] = result[_XMP]._replace(data=exif.upright_xmp(result[_XMP].data))
