@@ -1,4 +1,6 @@
 import errno
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -211,3 +213,14 @@ def test_which_files_are_large(tmp_path):
     assert not large("a.tif", "b.tif", "median:size=3,times=root", 200_000)
     assert large("a.tif", "b.tif", "median:size=3,times=root", 80_000)
     assert not large("a.png", "b.tif", "median:size=3", 80_000)
+
+
+def test_from_the_command_line(tmp_path, rng):
+    pixels, source, target = noise(rng, 1200, 1100), tmp_path / "in.tif", tmp_path / "out.tif"
+    tifffile.imwrite(source, pixels, tile=(32, 32))
+    options = ["-o", target, "--device", "cpu", "--memory", "1MB", "-f"]
+    command = [sys.executable, "-m", "gpufilt", "run", source, *options]
+    refused = subprocess.run([*command, "median:size=3,times=root"], capture_output=True, text=True)
+    assert (refused.returncode, "needs a whole image" in refused.stderr) == (1, True)
+    subprocess.run([*command, "median:size=3"], check=True)
+    np.testing.assert_array_equal(tifffile.imread(target), MEDIAN(pixels))

@@ -22,7 +22,8 @@ import pathlib, re, sys
 import gpufilt as gf
 
 def status(name):
-    return 1024 * int(re.search(name + r":\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+    text = pathlib.Path("/proc/self/status").read_text()
+    return 1024 * int(re.search(name + r":\\s*(\\d+)", text)[1])
 
 small, large, output, memory, *steps = sys.argv[1:]
 assert gf.process_files(small, output, steps, device="cpu", memory=int(memory)).ok

@@ -14,8 +14,7 @@ import numpy as np
 from gpufilt.backends.devices import to_device
 from gpufilt.batch import large_plans
 from gpufilt.batch.large_plans import Plan
-from gpufilt.batch.pipeline import apply_steps
-from gpufilt.batch.steps import Step
+from gpufilt.batch.steps import Step, apply_steps
 from gpufilt.batch.tiling import Index, Tile, tiles
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, device_of
