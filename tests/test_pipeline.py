@@ -92,6 +92,19 @@ def test_a_function_of_the_users_is_a_step_but_no_data(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_pipelines_of_the_users_functions_are_equal_if_code_and_values_are():
+    def build(function, weights):
+        def step(images):
+            return function(images) * weights[0] if images.ndim == 2 else step(images[0])
+
+        return gf.Pipeline(step)
+
+    weights = np.zeros(5000)
+    assert build(gf.median, weights) == build(gf.median, weights.copy())
+    assert build(gf.median, weights) != build(gf.max_median, weights)
+    assert build(gf.median, weights) != build(gf.median, np.eye(1, 5000, 2500)[0])
+
+
 def test_no_steps_give_a_copy(tmp_path):
     image = np.eye(3)
     result = gf.Pipeline()(image)

@@ -154,9 +154,10 @@ def test_a_bad_job_is_refused_before_anything_is_written(arguments, message):
     assert not Path("out").exists()
 
 
-def test_a_run_needs_a_step():
+@pytest.mark.parametrize("steps", [[], ["-f", ""]])
+def test_a_run_needs_a_step(steps):
     make_images("in", 1)
-    assert run("in", "-o", "out")[::2] == (
+    assert run("in", "-o", "out", *steps)[::2] == (
         2,
         "error: give a step, such as -f median:size=3, or --pipeline FILE\n",
     )

@@ -168,6 +168,17 @@ def test_a_folder_gets_the_same_bytes_on_any_device(emulator, tmp_path, monkeypa
     assert contents("gpu") == contents("cpu")
 
 
+def test_a_gpu_that_cannot_be_used_stops_the_run_with_a_message(emulator, tmp_path, monkeypatch):
+    def busy(**keywords):
+        raise machine.CUDARuntimeError(46)
+
+    monkeypatch.setattr(sys.modules["cupy"].cuda, "Stream", busy)
+    make_images(tmp_path, 1)
+    ran = run(tmp_path, "-o", tmp_path / "out", "-f", STEP, "--device", "cuda")
+    assert ran.status == 1
+    assert ran.err.startswith("stopped: cuda:0 cannot be used: CUDA error 46")
+
+
 def test_lack_of_memory_halves_the_batch(emulator, transfers, rng):
     images = [random_image(rng, (9, 11, 3), "uint8") for _ in range(16)]
     before = emulator.used[0]

@@ -1,11 +1,13 @@
 """A step's arguments: from text, files or Python to plain values, guided by the signature."""
 
 import functools
+import gc
 import hashlib
 import os
 import re
 import types
 import typing
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -97,23 +99,44 @@ def is_data(value: Any) -> bool:
     return value is None or isinstance(value, int | float | str | np.ndarray | FileArgument)
 
 
-def fingerprint(value: Any) -> str:
-    """Text that changes with ``value``, and as far as possible not from process to process."""
+def fingerprint(value: Any, above: tuple[int, ...] = ()) -> str:
+    """Text that changes with ``value``, and as far as possible not from process to process.
+
+    Resume records hold digests of it, so for data it must stay as it is.
+    """
     if isinstance(value, np.ndarray):
         return f"{value.dtype.name}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
-    if isinstance(value, dict):
-        value = list(value.items())
-    elif isinstance(value, functools.partial):
-        value = [value.func, value.args, value.keywords]
-    elif isinstance(value, types.FunctionType):
-        held = [cell.cell_contents for cell in value.__closure__ or ()]
-        held = [item for item in held if item is not value]
-        value = [value.__code__, value.__defaults__, value.__kwdefaults__, held]
-    elif isinstance(value, types.CodeType):
-        value = [value.co_code, value.co_consts, value.co_names]
+    if id(value) in above:
+        return "..."
+    parts = _parts(value)
+    if parts is None:
+        return repr(value)
+    return f"({','.join(fingerprint(part, (*above, id(value))) for part in parts)})"
+
+
+def _parts(value: Any) -> Sequence[Any] | None:
+    """What determines ``value``; None if its ``repr`` says all."""
     if isinstance(value, tuple | list):
-        return f"({','.join(map(fingerprint, value))})"
-    return repr(value)
+        return value
+    if isinstance(value, dict):
+        return list(value.items())
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, types.CodeType):
+        return value.co_code, value.co_consts, value.co_names
+    if isinstance(value, types.MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, types.FunctionType):
+        if hasattr(value, "__wrapped__") and value.__module__.startswith("gpufilt."):
+            return (value.__name__,)
+        return value.__code__, value.__defaults__, value.__kwdefaults__, value.__closure__
+    if isinstance(value, types.CellType):
+        return gc.get_referents(value)  # its content, unless it is empty
+    if hasattr(value, "__wrapped__"):
+        return (value.__wrapped__,)
+    if getattr(value, "__dict__", None) and not isinstance(value, type | types.ModuleType):
+        return type(value), vars(value)
+    return None
 
 
 def _alternatives(annotation: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Filtering on GPUs: one queue of work, from which a thread for each GPU takes batches."""
 
 import collections
+import sys
 import threading
 import time
 from collections.abc import Hashable, Sequence
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.backends.caches import free_memory
-from gpufilt.backends.cuda.runtime import load_cupy
+from gpufilt.backends.cuda.runtime import CudaUnavailableError, load_cupy
 from gpufilt.batch.gpu_streams import Flight, Streams, is_out_of_memory
 from gpufilt.batch.steps import combined_margins
 from gpufilt.batch.tiling import tiles
@@ -54,6 +55,8 @@ class GpuEngine:
         return [item.future for item in items]
 
     def close(self) -> None:
+        if sys.is_finalizing():  # a stream that was left unfinished; its threads are gone
+            return
         with self._changed:
             self._closed = True
             self._changed.notify_all()
@@ -83,8 +86,11 @@ class _Worker:
     def __init__(self, index: int, engine: GpuEngine, stop: threading.Event) -> None:
         self._engine, self._stop = engine, stop
         self._device = load_cupy().cuda.Device(index)
-        with self._device:
-            self._streams = Streams()
+        try:
+            with self._device:
+                self._streams = Streams()
+        except RuntimeError as error:  # such as a GPU that another process has filled
+            raise CudaUnavailableError(f"cuda:{index} cannot be used: {error}") from None
         self._flying: collections.deque[tuple[list[_Item], Flight]] = collections.deque()
         self._most_bytes, self._most_flights = _BATCH_BYTES, _FLIGHTS
         self._idle_since = time.perf_counter()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from gpufilt import io
+from gpufilt.backends.cuda.runtime import CudaUnavailableError
 from gpufilt.batch import cluster, discovery
 from gpufilt.batch.arguments import FileArgument
 from gpufilt.batch.discovery import Task
@@ -156,7 +157,12 @@ class Job:
 
     def _receipts(self, tasks: list[Task]) -> Generator[Receipt, None, None]:
         if self._scheduler is None:
-            yield from run_here(tasks, self._settings, self._devices, self._stop, self._note_share)
+            try:
+                yield from run_here(
+                    tasks, self._settings, self._devices, self._stop, self._note_share
+                )
+            except CudaUnavailableError as error:
+                self.stop(str(error))
             return
         try:
             yield from cluster.run_on_cluster(

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+import gpufilt
 from gpufilt.batch.arguments import Parameter, parameters_of
 from gpufilt.batch.steps import Step, find_operation
 from gpufilt.cli.printing import usage_errors
@@ -39,7 +40,8 @@ def _label(operation: Operation) -> str:
 def _listing() -> list[str]:
     width = max(len(_label(operation)) for operation in OPERATIONS.values())
     lines = []
-    for topic in dict.fromkeys(operation.topic for operation in OPERATIONS.values()):
+    public = [OPERATIONS[name] for name in gpufilt.__all__ if name in OPERATIONS]
+    for topic in dict.fromkeys(operation.topic for operation in [*public, *OPERATIONS.values()]):
         lines.append(topic)
         lines += [
             f"  {_label(operation):{width}}  {operation.summary}"

@@ -84,7 +84,7 @@ def command(
     """
     with ExitStack() as stack:
         with usage_errors():
-            if not steps and pipeline is None:
+            if not all(map(str.strip, steps or ())) or (not steps and pipeline is None):
                 raise ValueError("give a step, such as -f median:size=3, or --pipeline FILE")
             saved = Pipeline() if pipeline is None else Pipeline.load(pipeline)
             job = Job(
