@@ -192,7 +192,7 @@ def report(images: dict[str, Photograph]) -> Iterator[str]:
     yield _table([*heading, *map(str.capitalize, PEERS)], margins)
     yield (
         f"Of {len(untouched)} clean photographs, {untouched.count(math.inf)} come back unchanged; "
-        f"the least PSNR is {min(untouched):.1f} dB (target {_CLEAN_TARGET}).\n"
+        f"{sum(score < _CLEAN_TARGET for score in untouched)} fall below {_CLEAN_TARGET} dB.\n"
     )
     yield _table(
         ["Noise added", "Nothing", *map(str.capitalize, KINDS), "Exactly right"], confusion

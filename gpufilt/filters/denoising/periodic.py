@@ -56,7 +56,11 @@ class _Spectrum:
 
     def __init__(self, image: Array) -> None:
         self.shape: tuple[int, int] = image.shape[1:3]
-        planes = centred(image[0].transpose(2, 0, 1).astype(float_result(image.dtype), order="C"))
+        planes = image[0].transpose(2, 0, 1).astype(float_result(image.dtype), order="C")
+        if image.dtype.kind == "f":
+            planes = centred(planes)
+        else:
+            planes -= planes.mean(axis=(1, 2), keepdims=True)
         self.unit = float(planes.max()) - float(planes.min())
         """The image's range. The bins are in this unit, so that their squares fit float32."""
         planes /= self.unit or 1
