@@ -14,13 +14,13 @@ from gpufilt.filters import (
     denoising,
     directional,
     frequency,
-    linear,
     noise,
     order,
     quality,
     ranks,
     tone,
 )
+from gpufilt.filters import linear as _linear  # gpufilt.linear is the point operation
 from gpufilt.filters.denoising import *
 from gpufilt.filters.directional import *
 from gpufilt.filters.frequency import *
@@ -39,7 +39,7 @@ __all__ += directional.__all__
 __all__ += ranks.__all__
 __all__ += order.__all__
 __all__ += tone.__all__
-__all__ += linear.__all__
+__all__ += _linear.__all__
 __all__ += frequency.__all__
 __all__ += noise.__all__
 __all__ += quality.__all__
