@@ -5,8 +5,7 @@ The public interface is ``gpufilt.__all__`` and the command line. Submodules may
 
 # ruff: noqa: F403
 from gpufilt import batch, diagnosis, io
-from gpufilt.backends.caches import free_memory
-from gpufilt.backends.devices import devices, to_device
+from gpufilt.backends.devices import devices, free_memory, to_device
 from gpufilt.batch import *
 from gpufilt.core.threads import get_num_threads, set_num_threads
 from gpufilt.diagnosis import *

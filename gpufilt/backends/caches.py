@@ -1,4 +1,4 @@
-"""A bounded cache for what lives on a device, and releasing all such caches."""
+"""A bounded cache for what lives on a device."""
 
 import os
 import sys
@@ -7,7 +7,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
-from gpufilt.core import recycling
 from gpufilt.core.arrays import Array, on_gpu
 
 _Item = TypeVar("_Item")
@@ -50,17 +49,7 @@ class DeviceCache(Generic[_Item]):
         self._items: OrderedDict[Hashable, _Item] = OrderedDict()
 
 
-def free_memory() -> None:
-    """Release cached tables, transfer functions and plans, and idle memory, CuPy's included."""
-    recycling.release()
-    _clear_caches()
-    if "cupy" in sys.modules:
-        from gpufilt.backends.cuda.runtime import release_pools
-
-        release_pools()
-
-
-def _clear_caches() -> None:
+def clear_caches() -> None:
     for cache in _caches:
         cache.clear()
 
@@ -72,4 +61,4 @@ def _place(like: Array) -> object:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_clear_caches)
+    os.register_at_fork(after_in_child=clear_caches)

@@ -1,9 +1,17 @@
-"""Finding devices, and moving arrays between them."""
+"""Finding devices, moving arrays between them, and releasing their memory."""
 
 import re
+import sys
 from typing import Any
 
-from gpufilt.backends.cuda.runtime import CudaUnavailableError, device_count, load_cupy
+from gpufilt.backends.caches import clear_caches
+from gpufilt.backends.cuda.runtime import (
+    CudaUnavailableError,
+    device_count,
+    load_cupy,
+    release_pools,
+)
+from gpufilt.core import recycling
 from gpufilt.core.arrays import Array, clean, on_gpu
 from gpufilt.core.dtypes import supported
 from gpufilt.core.interchange import adopt
@@ -63,3 +71,11 @@ def to_device(array: Any, device: str = "auto") -> Array:
     with cupy.cuda.Device(int(target.partition(":")[2])):
         # Pinned input is read in place, so the caller may not get it back before the copy ends.
         return cupy.asarray(clean(array), blocking=True)
+
+
+def free_memory() -> None:
+    """Release cached tables, transfer functions and plans, and idle memory, CuPy's included."""
+    recycling.release()
+    clear_caches()
+    if "cupy" in sys.modules:
+        release_pools()
