@@ -1,0 +1,38 @@
+"""Local equalization on the GPU."""
+
+from gpufilt.backends.cuda.launching import Kernel, integers, planes
+from gpufilt.backends.cuda.sources import c_type
+from gpufilt.core.arrays import Array
+from gpufilt.core.borders import Border
+from gpufilt.core.forcing import chosen
+from gpufilt.core.windows import Window
+
+# As in local_counts.cu.
+_THREADS = 128
+_RUN = 256
+# A sliding step costs each of 32 lanes some 100 instructions; a direct comparison takes about 5.
+_LARGEST_DIRECT_AREA = 625
+
+
+def equalize_windows(
+    images: Array, out: Array, window: Window, levels: int, border: Border, fills: Array = None
+) -> None:
+    count, rows, columns, channels = images.shape
+    by_cost = "direct" if window.area <= _LARGEST_DIRECT_AREA else "sliding"
+    if chosen("local_equalize", by_cost) == "direct":
+        name, blocks = "equalize_directly", -(-columns * channels // _THREADS) * rows
+    else:
+        name, blocks = (
+            "equalize_sliding",
+            -(-columns * channels // (_THREADS // 32)) * -(-rows // _RUN),
+        )
+    Kernel("local_counts.cu", f"{name}<{c_type(images.dtype)}>").launch(
+        blocks,
+        count,
+        _THREADS,
+        images,
+        out,
+        fills,
+        planes(images, border),
+        integers(window.rows, window.columns, levels),
+    )

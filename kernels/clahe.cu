@@ -1,0 +1,143 @@
+// CLAHE. The float32 arithmetic is that of gpufilt/backends/cpu/clahe.py, step for step.
+#include "block_scan.cuh"
+#include "convert.cuh"
+#include "planes.cuh"
+
+[[maybe_unused]] constexpr int most_stepped_levels = 256;  // as in primitives/clahe.py
+
+struct Tiles {
+  i32 rows, columns;  // those that the tables hold
+  i32 height, width, first, entries;
+};
+
+// One block for each tile and channel, with `span` shared counters. With more entries than that,
+// it counts span by span, twice: to find what is clipped, and to write the table. Empty spans are
+// not counted, so narrow data in a wide scale costs little.
+template <class T>
+__global__ void __launch_bounds__(512)
+    tile_tables(const T* __restrict__ images, u16* __restrict__ tables,
+                const u16* __restrict__ meanings, Planes planes, Tiles tiles, f64 clip_limit,
+                i32 levels, i32 span) {
+  __shared__ i32 room[warp_lanes];
+  __shared__ u32 occupied;
+  i32* counters = reinterpret_cast<i32*>(dynamic_shared);
+  const i64 image = batch_index();
+  if (image >= planes.images) return;
+  const i32 channel = blockIdx.x % planes.channels, tile = blockIdx.x / planes.channels;
+  const i32 top = (tile / tiles.columns + tiles.first) * tiles.height;
+  const i32 left = tile % tiles.columns * tiles.width, gap = meanings ? tiles.entries - 1 : levels;
+  tables += (image * gridDim.x + blockIdx.x) * tiles.entries;
+  if (meanings) meanings += (image * planes.channels + channel) * tiles.entries;
+  const auto for_each_level = [&](auto visit) {
+    const i32 warps = blockDim.x / warp_lanes;
+    for (i32 y = top + threadIdx.x / warp_lanes; y < top + tiles.height; y += warps) {
+      const T* row = images + planes.row_start(image, source_index(y, planes.rows, mode_mirror));
+      for (i32 x = left + threadIdx.x % warp_lanes; x < left + tiles.width; x += warp_lanes) {
+        const i32 level = row[source_index(x, planes.columns, mode_mirror) * planes.channels + channel];
+        if (level != gap) visit(level);
+      }
+    }
+  };
+
+  if (threadIdx.x == 0) occupied = 0;
+  __syncthreads();
+  i32 area = 0;
+  u32 seen = 0;
+  for_each_level([&](i32 level) { ++area, seen |= 1u << (level < span ? 0 : level / span); });
+  if (seen) atomicOr(&occupied, seen);
+  area = scan_block(area, room).total;
+  const i32 limit =
+      clip_limit > 0 ? greater(i32(lesser(clip_limit * area / levels, f64(area))), 1) : area;
+
+  i32 counted = -1;
+  const auto count_and_clip = [&](i32 first) {
+    if (counted != first) {
+      for (i32 at = threadIdx.x; at < span; at += blockDim.x) counters[at] = 0;
+      __syncthreads();
+      i32 latest = 0, repeats = 0;
+      if (occupied >> first / span & 1) {
+        for_each_level([&](i32 level) {
+          if (u32(level -= first) >= u32(span)) return;
+          if (level != latest && repeats) atomicAdd(counters + latest, repeats), repeats = 0;
+          latest = level, ++repeats;
+        });
+      }
+      if (repeats) atomicAdd(counters + latest, repeats);
+      __syncthreads();
+      counted = first;
+    }
+    const Share share(span);
+    i32 kept = 0;
+    for (i32 at = share.first; at < share.stop; ++at) kept += lesser(counters[at], limit);
+    return scan_block(kept, room);
+  };
+  i32 excess = area;
+  for (i32 first = 0; first < gap; first += span) {
+    if (occupied >> first / span & 1) excess -= count_and_clip(first).total;
+  }
+  if (!area) area = excess = levels;
+
+  const bool stepped = levels <= most_stepped_levels;
+  const i32 each = excess / levels, rest = excess % levels, step = levels / greater(rest, 1);
+  const f32 scale = f32(levels - 1) / f32(area), slope = stepped ? 0 : f32(f64(excess) / levels);
+  i32 carried = 0;
+  for (i32 first = 0; first < gap; first += span) {
+    const Scanned<i32> kept = count_and_clip(first);
+    const Share share(span);
+    i32 below = carried + kept.before;
+    for (i32 at = share.first; at < share.stop; ++at) {
+      counters[at] = below += lesser(counters[at], limit);
+    }
+    carried += kept.total;
+    __syncthreads();
+    for (i32 at = first + threadIdx.x; at < lesser(first + span, gap); at += blockDim.x) {
+      const i32 level = meanings ? meanings[at] : at;
+      const i32 whole = stepped ? each * (level + 1) + lesser(level / step + 1, rest) : 0;
+      tables[at] = saturate<u16>((f32(counters[at - first] + whole) + f32(level + 1) * slope) * scale);
+    }
+    __syncthreads();
+  }
+  if (threadIdx.x == 0) tables[gap] = u16(levels);
+}
+
+constexpr int blend_threads = 128;
+[[maybe_unused]] constexpr int blend_rows = 16;
+
+// The two tiles around a position, and how far it is on the way between their centres.
+struct Between {
+  i32 before, after;
+  f32 weight;
+
+  __device__ Between(i32 position, f32 inverse_size, i32 first, i32 count) {
+    const f32 place = f32(position) * inverse_size - 0.5f, tile = floor(place);
+    before = lesser(greater(i32(tile) - first, 0), count - 1);
+    after = lesser(greater(i32(tile) - first + 1, 0), count - 1);
+    weight = place - tile;
+  }
+  __device__ f32 mix(f32 a, f32 b) const { return a * (1 - weight) + b * weight; }
+};
+
+// A thread follows one sample of a row down, so its tables and weight across stay the same.
+template <class T>
+__global__ void __launch_bounds__(blend_threads)
+    blend_tiles(const T* __restrict__ images, T* __restrict__ out, const u16* __restrict__ tables,
+                Planes planes, Tiles tiles, i32 start, i32 stop) {
+  const i32 strips = (planes.width() + blend_threads - 1) / blend_threads;
+  const i32 sample = blockIdx.x % strips * blend_threads + threadIdx.x;
+  const i32 top = start + blockIdx.x / strips * blend_rows;
+  const i64 image = batch_index();
+  if (image >= planes.images || sample >= planes.width()) return;
+  const i64 tile_entries = i64(planes.channels) * tiles.entries;
+  const i64 row_entries = tiles.columns * tile_entries;
+  tables += image * tiles.rows * row_entries + sample % planes.channels * tiles.entries;
+  const Between across(sample / planes.channels, 1 / f32(tiles.width), 0, tiles.columns);
+  const u16 *lefts = tables + across.before * tile_entries, *rights = tables + across.after * tile_entries;
+  const f32 inverse_height = 1 / f32(tiles.height);
+  for (i32 y = top; y < lesser(top + blend_rows, stop); ++y) {
+    const Between down(y, inverse_height, tiles.first, tiles.rows);
+    const i64 at = planes.row_start(image, y) + sample;
+    const i64 upper = down.before * row_entries + images[at], lower = down.after * row_entries + images[at];
+    out[at] = saturate<T>(
+        down.mix(across.mix(lefts[upper], rights[upper]), across.mix(lefts[lower], rights[lower])));
+  }
+}
