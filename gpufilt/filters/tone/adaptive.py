@@ -1,0 +1,221 @@
+"""Equalization that adapts to the neighbourhood: in a sliding window, or in tiles."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpufilt.backends.primitives.clahe import Tiling, blend_tiles, table_length, tile_tables
+from gpufilt.backends.primitives.equalizing import RANKS, equalize_planes
+from gpufilt.backends.primitives.levels import Bins
+from gpufilt.backends.primitives.local_counts import equalize_windows
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, empty, library, upload
+from gpufilt.core.borders import Border, Mode, parse_border, source_indices
+from gpufilt.core.dtypes import DType, same_result
+from gpufilt.core.greyscale import ValueRange
+from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.placement import placement
+from gpufilt.core.registry import one_window, whole_image
+from gpufilt.core.slabs import slabs
+from gpufilt.core.windows import Size, Window, parse_window
+from gpufilt.filters.call import Call, Compute
+from gpufilt.filters.operation import operation
+from gpufilt.filters.tone.binning import (
+    TOPIC,
+    Binning,
+    find_binning,
+    on_histograms,
+    sorted_planes,
+)
+from gpufilt.filters.tone.luminance import Toning, toning_call
+from gpufilt.filters.tone.surveys import images_per_slab, pixels_of, slab_bytes, survey_planes
+
+_MOST_LEVELS = 1 << 16
+_LARGEST_TILE = 2**31 - 1
+
+
+def _binning(dtype: DType, levels: int | None, value_range: ValueRange | None) -> Binning:
+    bins = find_binning(dtype, levels, value_range, _MOST_LEVELS)
+    # Levels travel as uint16, in which NaN needs a value of its own.
+    return bins._replace(levels=min(bins.levels, _MOST_LEVELS - bins.floating))
+
+
+def _checked(bins: Binning, luminance: bool, compute: Compute) -> Compute:
+    toned = Toning(luminance, bins.scale).around(compute)
+
+    def check_and_compute(source: Array, result: Array) -> None:
+        if bins.scale is not None:
+            bins.scale.check(source)
+        toned(source, result)
+
+    return check_and_compute
+
+
+def _in_windows(
+    bins: Binning, window: Window, border: Border, source: Array, result: Array
+) -> None:
+    xp, known = library(source), survey_planes(bins.passes(), source, None, {})
+    fills, (count, height, _, channels) = None, source.shape
+    if border.mode == "constant":
+        constant = xp.full((count, 1, 1, channels), border.cval, source.dtype)
+        fills = bins.to_levels(
+            xp.minimum(constant, bins.levels - 1) if bins.is_plain else constant, known
+        )
+    if bins.is_plain:
+        equalize_windows(source, result, window, bins.levels, border, fills)
+        return
+    for images, rows in slabs(source, 4, least_rows=4 * window.rows):
+        start, stop = rows.start - window.margins.above, rows.stop + window.margins.below
+        if border.mode == "wrap" and rows != slice(0, height):
+            band = source[images][:, upload(source, source_indices(start, stop, height, "wrap"))]
+        else:
+            # A band as tall as the window holds all that a reflection at the border reads.
+            start = max(min(start, height - window.rows), 0)
+            band = source[images, start:stop]
+        levels = bins.to_levels(band, {name: item[images] for name, item in known.items()})
+        equalized = xp.empty_like(levels)
+        own_fills = None if fills is None else fills[images]
+        equalize_windows(levels, equalized, window, bins.levels, border, own_fills)
+        bins.from_levels(equalized[:, rows.start - start : rows.stop - start], result[images, rows])
+
+
+def _require_whole_planes(call: Call) -> None:
+    shape = call.layout.shape
+    whole = placement(shape).shape[-len(shape) :]
+    if call.images.size and any(whole[axis] != shape[axis] for axis in call.layout.image_axes):
+        raise ValueError(
+            "local_equalize needs value_range=(low, high) to work on a float image piece by piece"
+        )
+
+
+@operation(TOPIC, "same", one_window, {"size": 9})
+@on_histograms
+def local_equalize(
+    images: Array,
+    size: Size,
+    *,
+    luminance: bool = False,
+    mode: Mode = "nearest",
+    cval: float = 0,
+    levels: int | None = None,
+    value_range: ValueRange | None = None,
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Equalize each pixel within its own window: round((L - 1) (pixels <= x) / n).
+
+    Floats are compared by their bins and come out from 0 to 1. NaN is left out of the window and
+    stays NaN. There may be 65,536 levels.
+
+    Parameters
+    ----------
+    mode : {'nearest', 'reflect', 'mirror', 'wrap', 'constant', 'shrink', 'keep'}
+        What lies outside the image. 'shrink' leaves it out of the window, as scikit-image does,
+        and 'keep' copies the pixels whose window leaves the image.
+
+    Examples
+    --------
+    >>> gf.local_equalize(np.array([[50, 52, 51, 200, 202, 201]], np.uint8), (1, 3))
+    array([[170, 255,  85, 170, 255, 170]], dtype=uint8)
+    """
+    call = toning_call(images, channel_axis, out, luminance)
+    bins, window = _binning(call.dtype, levels, value_range), parse_window(size)
+    border = parse_border(mode, cval, exact=call.dtype, partial=True)
+    if bins.scale is None:
+        _require_whole_planes(call)
+    compute = _checked(bins, luminance, partial(_in_windows, bins, window, border))
+    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
+
+
+def _bands(tiling: Tiling, held: int, rows: int) -> Iterator[tuple[int, int, int, int]]:
+    """(first tile row, tile rows, start, stop) that cover the rows, with ``held`` at a time."""
+    start = 0
+    for first in range(0, max(tiling.rows - 1, 1), max(held - 1, 1)):
+        count = min(held, tiling.rows - first)
+        centre = (first + count - 1) * tiling.height + (tiling.height + 1) // 2
+        stop = rows if first + count == tiling.rows else min(centre, rows)
+        if start < stop:
+            yield first, count, start, stop
+        start = stop
+
+
+def _ranked(levels: Array, count: int) -> tuple[Array, Array]:
+    """Each pixel's number of pixels up to its level, and the level of each such number."""
+    xp, pixels = library(levels), pixels_of(levels)
+    ranks = xp.empty_like(levels)
+    equalize_planes(levels, ranks, Bins(count), RANKS)
+    meanings = xp.zeros((len(levels), levels.shape[3], table_length(pixels + 1)), np.uint16)
+    meanings[..., 1 : pixels + 1] = sorted_planes(levels).astype(np.uint16)
+    return ranks, meanings
+
+
+def _in_tiles(bins: Binning, tiling: Tiling, limit: float, source: Array, result: Array) -> None:
+    _, rows, _, channels = source.shape
+    # Tables only need entries for the levels that occur, if the pixels are fewer than the levels.
+    ranked = bins.outnumbers(pixels_of(source))
+    entries = table_length(pixels_of(source) + 1 if ranked else bins.levels)
+    row_bytes = 2 * entries * tiling.columns
+    held = min(max(slab_bytes(source) // (channels * row_bytes), 2), tiling.rows)
+    step = images_per_slab(source, held * row_bytes + 4 * pixels_of(source) * (not bins.is_plain))
+    for first_image in range(0, len(source), step):
+        part, into = (
+            source[first_image : first_image + step],
+            result[first_image : first_image + step],
+        )
+        levels = bins.to_levels(part, survey_planes(bins.passes(), part, None, {}))
+        blended, meanings = into if bins.is_plain else library(part).empty_like(levels), None
+        if ranked:
+            levels, meanings = _ranked(levels, bins.levels)
+        for first, count, start, stop in _bands(tiling, held, rows):
+            tables = empty(part, (len(part), count, tiling.columns, channels, entries), np.uint16)
+            tile_tables(levels, tables, tiling, first, bins.levels, limit, meanings)
+            blend_tiles(levels, blended, tables, tiling, first, start, stop)
+        if not bins.is_plain:
+            bins.from_levels(blended, into)
+
+
+@operation(TOPIC, "same", whole_image, {"tiles": (3, 4)})
+@on_histograms
+def clahe(
+    images: Array,
+    tiles: Size = (8, 8),
+    clip_limit: float = 2.0,
+    *,
+    luminance: bool = False,
+    levels: int | None = None,
+    value_range: ValueRange | None = None,
+    dtype: DTypeLike | None = None,
+    channel_axis: ChannelAxis = "auto",
+    out: Array = None,
+) -> Array:
+    """Contrast-limited adaptive histogram equalization (Zuiderveld, 1994).
+
+    Each tile is equalized with a limit on the gain, and pixels blend the four nearest tiles. Floats
+    come out from 0 to 1. There may be 65,536 levels; give `levels` or `value_range` for 16-bit data
+    that fills little of its range.
+
+    Parameters
+    ----------
+    tiles : int or (rows, columns)
+        How many tiles there are. An image that they do not divide is mirrored below and to the
+        right.
+    clip_limit : float
+        The most that a level may count, as a multiple of the mean count, as in OpenCV. 0 sets no
+        limit.
+
+    Examples
+    --------
+    >>> gf.clahe(np.array([[50, 52, 51, 53]], np.uint8), tiles=1, clip_limit=0)
+    array([[ 64, 191, 128, 255]], dtype=uint8)
+    """
+    call = toning_call(images, channel_axis, out, luminance)
+    bins, grid = _binning(call.dtype, levels, value_range), parse_window(tiles, name="tiles")
+    limit, (_, rows, columns, _) = checks.number("clip_limit", clip_limit, 0), call.layout.planes
+    tiling = Tiling(grid.rows, grid.columns, -(-rows // grid.rows), -(-columns // grid.columns))
+    if tiling.height * tiling.width > _LARGEST_TILE:
+        raise ValueError(f"tiles={tiles!r} is too few: a tile may have {_LARGEST_TILE} pixels")
+    compute = _checked(bins, luminance, partial(_in_tiles, bins, tiling, limit))
+    return call.run(compute, same_result(call.dtype, dtype))
