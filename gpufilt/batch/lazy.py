@@ -15,6 +15,7 @@ import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
+from gpufilt.batch.lazy_statistics import two_passes
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.layout import Layout, find_layout
 from gpufilt.core.placement import Placement, placed
@@ -37,6 +38,8 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
     arguments["channel_axis"] = None if axis is None else axis - images.ndim
     if "seed" in operation.parameters and arguments.get("seed") is None:
         arguments["seed"] = secrets.randbits(63)  # a chunk that is computed twice must not change
+    if (surveyed := two_passes(operation, images, arguments)) is not None:
+        return surveyed
     margins = operation.margins(arguments)
     if margins is None:
         return _by_whole_images(operation, images, layout, arguments)
