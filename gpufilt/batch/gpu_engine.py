@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.caches import free_memory
 from gpufilt.backends.cuda.runtime import CudaUnavailableError, load_cupy
+from gpufilt.backends.devices import free_memory
 from gpufilt.batch.gpu_streams import Flight, Streams, is_out_of_memory
 from gpufilt.batch.steps import combined_margins
 from gpufilt.batch.tiling import tiles

@@ -46,6 +46,8 @@ def hand_back(result: Any, original: Any) -> Any:
     if isinstance(result, tuple):
         parts = [hand_back(part, original) for part in result]
         return type(result)(*parts) if hasattr(result, "_fields") else tuple(parts)
+    if isinstance(result, np.generic):
+        result = np.asarray(result)
     if not (isinstance(result, np.ndarray) or on_gpu(result)):
         return result
     try:
