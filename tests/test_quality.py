@@ -3,6 +3,8 @@ import pytest
 from skimage import metrics
 
 import gpufilt as gf
+from gpufilt.core import slabs
+from gpufilt.filters.quality import similarity
 from tests.support import random_image
 
 
@@ -31,6 +33,30 @@ def test_psnr_agrees_with_scikit_image(backend, rng, dtype):
         ]
         result = measure(backend, gf.psnr, reference, images, data_range=data_range)
         np.testing.assert_allclose(result, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(11, 11, 1), (40, 70, 3), (120, 13, 5)])
+def test_ssim_agrees_with_scikit_image(backend, rng, monkeypatch, shape):
+    reference = random_image(rng, shape, "uint8")
+    images = np.stack([reference // 2 + random_image(rng, shape, "uint8") // 4, reference])
+    paper = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
+    for ours, theirs in [
+        ({}, {}),
+        ({"size": 3, "data_range": 100}, {"win_size": 3, "data_range": 100}),
+        ({"sigma": 1.5}, paper),
+    ]:
+        expected = metrics.structural_similarity(reference, images[0], channel_axis=2, **theirs)
+        result = measure(backend, gf.ssim, reference, images, channel_axis=3, **ours)
+        np.testing.assert_allclose(result, [expected, 1], rtol=1e-11)
+        monkeypatch.setattr(similarity, "_HOST_BUDGET", 1)
+        monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 1)
+
+
+def test_ssim_of_a_batch_of_floats(backend, rng):
+    reference, images = rng.random((2, 3, 9, 20), np.float32)
+    pairs = zip(reference.astype(float), images.astype(float), strict=True)
+    expected = [metrics.structural_similarity(*pair, data_range=1) for pair in pairs]
+    np.testing.assert_allclose(measure(backend, gf.ssim, reference, images), expected, rtol=1e-10)
 
 
 def test_snr(backend, rng):
@@ -71,6 +97,7 @@ def test_equal_images_and_empty_ones(backend):
         (gf.psnr, np.full((8, 8), 200.0), {}, "data_range is needed, as the reference runs"),
         (gf.psnr, np.zeros((8, 8), np.int32), {}, "data_range is needed for a reference of int32"),
         (gf.psnr, np.zeros((8, 8)), {"data_range": 0}, "data_range must be greater than 0"),
+        (gf.ssim, np.zeros((8, 8)), {"size": 9}, "as large as the window, size=9, not 8x8"),
         (gf.snr, np.zeros((8, 8)), {"signal": "noise"}, "signal must be one of"),
     ],
 )

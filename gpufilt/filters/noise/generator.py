@@ -125,13 +125,13 @@ def _corners(layout: Layout, origin: tuple[int, ...]) -> np.ndarray[Any, Any]:
     does not depend on the batch's shape.
     """
     row_axis, column_axis = layout.image_axes
-    numbers, channels = np.zeros(1, np.uint64), [0]
+    numbers, channels = np.zeros((1, 1), np.uint64), [0]
     for axis, (start, length) in enumerate(zip(origin, layout.shape, strict=True)):
         if axis == layout.channel_axis:
             channels = list(range(start, start + length, layout.planes[3]))
         elif axis not in (row_axis, column_axis):
             indices = np.arange(start, start + length, dtype=np.uint64)
-            numbers = (numbers.reshape(-1, 1) * np.uint64(_GOLDEN) + indices).reshape(-1, 1)
+            numbers = (numbers * np.uint64(_GOLDEN) + indices).reshape(-1, 1)
     corners = np.empty((numbers.size, len(channels), 5), np.uint32)
     corners[..., :2] = origin[column_axis] % 2**32, origin[row_axis] % 2**32
     corners[..., 2], corners[..., 3], corners[..., 4] = channels, numbers, numbers >> np.uint64(32)

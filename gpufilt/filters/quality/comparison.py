@@ -12,6 +12,7 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.filters.call import Call
 
 TOPIC = "Measuring and choosing"
+EXAMPLE = {"reference": np.resize(np.arange(251, dtype=np.uint8), (37, 45, 3))}
 
 
 class Comparison:

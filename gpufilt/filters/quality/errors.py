@@ -10,7 +10,7 @@ from gpufilt.core.arrays import Array, library
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.filters.operation import operation
-from gpufilt.filters.quality.comparison import TOPIC, Comparison, holds_negatives
+from gpufilt.filters.quality.comparison import EXAMPLE, TOPIC, Comparison, holds_negatives
 from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import Value, maximum, minimum
 
@@ -38,7 +38,7 @@ def _mean_squared_error(reference: Array, images: Array) -> Array:
     return _squared_error(reference, images) / math.prod(images.shape[1:])
 
 
-@operation(TOPIC, "other", whole_image)
+@operation(TOPIC, "other", whole_image, EXAMPLE)
 def mse(reference: Array, images: Array, *, channel_axis: ChannelAxis = "auto") -> Array:
     """The mean squared error of each image, over all its channels, in float64.
 
@@ -55,7 +55,7 @@ def mse(reference: Array, images: Array, *, channel_axis: ChannelAxis = "auto") 
     return Comparison(reference, images, channel_axis).measure(_mean_squared_error)
 
 
-@operation(TOPIC, "other", whole_image)
+@operation(TOPIC, "other", whole_image, EXAMPLE)
 def psnr(
     reference: Array,
     images: Array,
@@ -91,7 +91,7 @@ def psnr(
     return comparison.measure(compute)
 
 
-@operation(TOPIC, "other", whole_image)
+@operation(TOPIC, "other", whole_image, EXAMPLE)
 def snr(
     reference: Array,
     images: Array,
