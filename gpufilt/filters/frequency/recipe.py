@@ -1,0 +1,185 @@
+"""Extend, transform, multiply, transform back and crop: the path of every frequency filter."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+
+from gpufilt.backends.primitives.cosines import Samples, gather, multiply_cosines
+from gpufilt.backends.primitives.fourier import inverse_real_fft, multiply_spectrum, real_fft
+from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.totals import sum_pixels
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, empty, library
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, limits
+from gpufilt.core.slabs import slabs
+from gpufilt.filters.call import Call
+from gpufilt.filters.conversion import convert_into
+from gpufilt.filters.frequency.function import Transfer
+from gpufilt.filters.frequency.plans import Plan, grid_shape, plan_for
+from gpufilt.programs.elementary import expm1, log1p
+from gpufilt.programs.pixel import PixelProgram
+from gpufilt.programs.values import Value
+
+GridMode: TypeAlias = Literal["reflect", "mirror", "nearest", "wrap", "constant"]
+
+_MODES = get_args(GridMode)
+_MOST_FLOAT32_LEVELS = 1e6  # amplified beyond this, float32's rounding could reach a grey level
+_ALONE_SAMPLES = 1 << 20  # from this size on, an image's channels are transformed one by one
+
+
+def apply_transfer(
+    call: Call,
+    transfer: Transfer,
+    mode: GridMode,
+    cval: float,
+    result: DType,
+    *,
+    name: str = "transfer",
+    of_logarithm: bool = False,
+) -> Array:
+    """The images filtered by ``transfer``, which the caller knows as ``name``."""
+    cval = checks.number("cval", cval)
+    cval = cval if mode == "constant" else 0
+    check_fit(call, transfer, mode, name)
+    if of_logarithm and cval <= -1:
+        raise ValueError(f"cval must be above -1, where log(1 + x) is defined, not {cval:g}")
+
+    def compute(source: Array, out: Array) -> None:
+        dtype = precision(source, result, transfer._traits.largest_gain, cval)
+        if of_logarithm:
+            _check_logarithm(source)
+        plan = plan_for(source, transfer, mode, dtype)
+        is_plain = mode == "wrap" and source.shape[3] == 1 and not of_logarithm
+        for images, channels in plane_groups(source, math.prod(plan.shape), dtype):
+            if is_plain:
+                _filter_plainly(source[images], out[images], plan, dtype)
+            else:
+                _filter(source[images], out[images], channels, plan, dtype, cval, of_logarithm)
+
+    return call.run(compute, result)
+
+
+def check_fit(call: Call, transfer: Transfer, mode: GridMode, name: str) -> None:
+    checks.choice("mode", mode, _MODES)
+    image = call.layout.planes[1:3]
+    if 0 in image:
+        return
+    grid = grid_shape(image, mode)
+    why = "the image's own" if mode == "wrap" else f"twice the image's {image}"
+    where = f"the transformed grid's shape, which under mode={mode!r} is {grid}, {why}"
+    for shape in transfer._traits.psf_shapes:
+        if shape[0] > grid[0] or shape[1] > grid[1]:
+            raise ValueError(f"{name} has shape {shape}, which is larger than {where}")
+    for shape in transfer._traits.grid_shapes:
+        if shape != grid:
+            raise ValueError(f"{name} must have {where}, not {shape}")
+
+
+def precision(
+    source: Array, result: DType, gain: float = 1, cval: float = 0, name: str = "images"
+) -> DType:
+    """The float type to transform in. Float images are checked here, which waits for a GPU."""
+    samples = math.prod(source.shape[1:])
+    if source.dtype.kind == "f":
+        totals = sum_pixels(source, PixelProgram(_magnitude))
+        total = float(totals.max())
+        if not math.isfinite(total):
+            raise ValueError(_not_finite(source, name))
+        level = total / samples
+    else:
+        level = float(limits(source.dtype)[1])
+    level = max(level, abs(cval))
+    # Neither transform may overflow, and each sums all samples of a grid four times as large.
+    in_range = level == 0 or 1e-25 < level * max(gain, 1) < 1e36 / (4 * samples) ** 2
+    too_coarse = result.kind != "f" and level * gain > _MOST_FLOAT32_LEVELS
+    wide = FLOAT64 in (float_result(source.dtype), float_result(result))
+    return FLOAT64 if wide or too_coarse or not in_range else FLOAT32
+
+
+def plane_groups(source: Array, grid_samples: int, dtype: DType) -> Iterator[tuple[slice, range]]:
+    """Images and channels of a four-axis array, few enough to transform together."""
+    _, rows, columns, channels = source.shape
+    step = 1 if grid_samples >= _ALONE_SAMPLES else channels
+    temporaries = 3 * dtype.itemsize * grid_samples // (rows * columns)
+    for images, _ in slabs(source, temporaries, least_rows=rows):
+        for first in range(0, channels, step):
+            yield images, range(first, first + step)
+
+
+def to_planes(
+    images: Array, channels: range, indices: tuple[Array, ...], dtype: DType, cval: float = 0
+) -> Array:
+    """The rows and columns that ``indices`` list, as (images, channels, rows, columns)."""
+    planes = empty(images, (len(images), len(channels), *map(len, indices)), dtype)
+    taken = Samples.interleaved(images, channels)
+    gather(images, taken, planes, Samples.planar(planes), indices, cval)
+    return planes
+
+
+def from_planes(planes: Array, out: Array, channels: range, indices: tuple[Array, ...]) -> None:
+    gather(planes, Samples.planar(planes), out, Samples.interleaved(out, channels), indices)
+
+
+def _filter(
+    source: Array,
+    out: Array,
+    channels: range,
+    plan: Plan,
+    dtype: DType,
+    cval: float,
+    of_logarithm: bool,
+) -> None:
+    planes = to_planes(source, channels, plan.inward, dtype, cval)
+    if of_logarithm:
+        run_pixels(planes, PixelProgram(_log1p), [planes])
+    spectrum = real_fft(planes)
+    del planes  # so that the inverse transform can have its memory
+    planes = _filtered(spectrum, plan)
+    if of_logarithm:
+        run_pixels(planes, PixelProgram(_expm1), [planes])
+    from_planes(planes, out, channels, plan.outward)
+
+
+def _filter_plainly(source: Array, out: Array, plan: Plan, dtype: DType) -> None:
+    """Grey images that are not extended need no reordering, and floats no copy."""
+    if source.dtype != dtype:
+        source, stored = empty(source, source.shape, dtype), source
+        convert_into(stored, source)
+    planes = _filtered(real_fft(source.reshape(source.shape[:3])), plan)
+    convert_into(planes.reshape(out.shape), out)
+
+
+def _filtered(spectrum: Array, plan: Plan) -> Array:
+    if plan.turns:
+        multiply_cosines(spectrum.reshape(-1, *spectrum.shape[-2:]), plan.gains, *plan.turns)
+    else:
+        multiply_spectrum(spectrum, plan.gains)
+    return inverse_real_fft(spectrum, plan.shape[1])
+
+
+def _not_finite(source: Array, name: str) -> str:
+    if bool(library(source).isfinite(source).all()):
+        return f"the values of {name} are too large for a Fourier transform: their sum overflows"
+    return (
+        f"{name} holds NaN or infinity, which a Fourier transform would spread over the whole "
+        "image; replace them first, as gpufilt.median(images, nan_policy='omit') does with NaN"
+    )
+
+
+def _check_logarithm(source: Array) -> None:
+    if source.dtype.kind != "u" and (least := float(source.min())) <= -1:
+        raise ValueError(f"images must be above -1, where log(1 + x) is defined, not {least:g}")
+
+
+def _magnitude(inputs: Sequence[Value]) -> Value:
+    return abs(inputs[0]).astype(np.float64)
+
+
+def _log1p(inputs: Sequence[Value]) -> Value:
+    return log1p(inputs[0])
+
+
+def _expm1(inputs: Sequence[Value]) -> Value:
+    return expm1(inputs[0])

@@ -1,0 +1,134 @@
+"""Transfer functions that hold an array: a point spread function, or the gains themselves."""
+
+import hashlib
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufilt.backends.primitives.fourier import real_fft
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, device_name, library, on_gpu, upload
+from gpufilt.core.interchange import adopt
+from gpufilt.core.windows import host_matrix
+from gpufilt.filters.frequency.function import Response, Traits, Transfer
+from gpufilt.filters.frequency.grid import Grid, Points, centred
+
+
+def from_psf(psf: Array, normalize: bool = False) -> Transfer:
+    """The response of a point spread function, or of any mask.
+
+    Parameters
+    ----------
+    psf : 2-D array
+        Centred as in `gpufilt.convolve`, at ``[rows // 2, columns // 2]``.
+    normalize : bool
+        Divide it by its sum first.
+    """
+    weights = host_matrix(psf, "psf").astype(np.float64)
+    if not np.isfinite(weights).all():
+        raise ValueError("psf must be finite, but it holds NaN or infinity")
+    if checks.flag("normalize", normalize):
+        if not weights.sum():
+            raise ValueError("psf cannot be normalised, as it sums to 0")
+        weights /= weights.sum()
+    return response_of(weights, psf_shapes=(weights.shape,))
+
+
+def from_array(gains: Array) -> Transfer:
+    """A copy of real or complex `gains`, centred as by ``fftshift``, for grids of their shape."""
+    table = checked_table(gains, "gains")
+    table = table.get() if on_gpu(table) else table.copy()
+    return lookup_in(table, "gains", _digest(table))
+
+
+def response_of(weights: np.ndarray[Any, Any], text: str = "", **traits: Any) -> Transfer:
+    """The response of float64 ``weights``, which nobody will change, on grids of any size."""
+    rows, columns = weights.shape
+    gain = float(np.abs(weights).sum())
+    odd = (
+        np.pad(weights, [(0, 1 - rows % 2), (0, 1 - columns % 2)])
+        if rows * columns % 2 == 0
+        else weights
+    )
+    even = all(np.abs(odd - flipped).sum() <= 1e-14 * gain for flipped in (odd[::-1], odd[:, ::-1]))
+    return Transfer(
+        text or f"from_psf(<{rows}x{columns} array>)",
+        partial(_transform, weights, even),
+        Traits(even, gain, digest=_digest(weights))._replace(**traits),
+    )
+
+
+def checked_table(gains: Any, name: str) -> Array:
+    table = adopt(gains, name)
+    if table.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a transfer function or an array of numbers, not {gains!r}")
+    if table.ndim != 2 or table.size == 0:
+        raise ValueError(f"{name} must be a 2-D array that is not empty, not shape {table.shape}")
+    return table
+
+
+def lookup_in(table: Array, name: str, digest: str | None = None) -> Transfer:
+    """The function whose centred gains are ``table``, which stays where it is."""
+    ends = (
+        [library(table).abs(table).max()] if table.dtype.kind == "c" else [table.min(), table.max()]
+    )
+    gain = max(abs(float(end)) for end in ends)
+    if not math.isfinite(gain):
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    return Transfer(
+        "from_array(<{}x{} array>)".format(*table.shape),
+        partial(_look_up, table, name),
+        Traits(False, gain, hermitian=False, digest=digest, grid_shapes=(table.shape,)),
+    )
+
+
+def _transform(weights: np.ndarray[Any, Any], even: bool, grid: Grid) -> Response:
+    rows, columns = grid.shape
+    xp = library(grid.like)
+    # Weights beyond the grid wrap around, which samples their response exactly.
+    folded = np.zeros(np.minimum(weights.shape, grid.shape))
+    np.add.at(folded, np.ix_(*map(np.mod, map(np.arange, weights.shape), grid.shape)), weights)
+    places = [
+        centred(side)[:limit] % limit for side, limit in zip(weights.shape, grid.shape, strict=True)
+    ]
+    plane = xp.zeros(grid.shape)
+    plane[upload(plane, places[0][:, None]), upload(plane, places[1])] = upload(plane, folded)
+    half = real_fft(plane)
+    # A true zero must not come out as rounding noise, which an inverse filter would divide by.
+    noise = 4e-16 * float(np.abs(weights).sum())
+
+    def response(points: Points) -> Array:
+        beyond = points.columns % columns > columns // 2
+        gains = points.pick(half, points.rows % rows, np.abs(points.columns))
+        if beyond.any():
+            opposite = points.pick(half, -points.rows % rows, np.abs(points.columns))
+            gains = xp.where(upload(half, beyond), opposite.conj(), gains)
+        gains = gains.real if even else gains
+        return xp.where(xp.abs(gains.real) + xp.abs(gains.imag) <= noise, 0, gains)
+
+    return response
+
+
+def _look_up(table: Array, name: str, grid: Grid) -> Response:
+    if not on_gpu(table):
+        table = upload(grid.like, table)
+    if device_name(table) != device_name(grid.like):
+        raise ValueError(
+            f"{name} is on {device_name(table)} but the images are on "
+            f"{device_name(grid.like)}; move one with gpufilt.to_device"
+        )
+    rows, columns = grid.shape
+    wide = np.complex128 if table.dtype.kind == "c" else np.float64
+
+    def response(points: Points) -> Array:
+        return points.pick(table, points.rows + rows // 2, points.columns + columns // 2).astype(
+            wide
+        )
+
+    return response
+
+
+def _digest(values: np.ndarray[Any, Any]) -> str:
+    return hashlib.sha256(values.dtype.str.encode() + values.tobytes()).hexdigest()[:24]
