@@ -55,13 +55,15 @@ def _slide_down(at: int) -> int:
         is_full = y >= job.window_rows
         if is_full:
             call_routine(job.read_keys, (at, y - job.window_rows, job.line))
-        for x in range(span):
-            new, column = entering[x], (x + 1) * _BINS
+        coming, going = entering[0], leaving[0]
+        for x in range(1, span + 1):
+            # Reading ahead has each store's address ready early: see ``octets``.
+            new, old, column = coming, going, x * _BINS
+            coming, going = entering[x], leaving[x]
             counts = load(coarse, column, 16) + load(steps, new & 0xF0, 16)
             place = (new >> 4) * pitch + column
             store(fine, place, load(fine, place, 16) + load(steps, (new & 15) * _BINS, 16))
             if is_full:
-                old = leaving[x]
                 counts -= load(steps, old & 0xF0, 16)
                 place = (old >> 4) * pitch + column
                 store(fine, place, load(fine, place, 16) - load(steps, (old & 15) * _BINS, 16))

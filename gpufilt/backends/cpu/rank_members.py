@@ -7,7 +7,7 @@ import numpy as np
 from gpufilt.backends.cpu.bits import lowest_bit
 from gpufilt.backends.cpu.compiling import helper
 from gpufilt.backends.cpu.memory import pointer_at
-from gpufilt.backends.cpu.simd import bitmask, cast, load
+from gpufilt.backends.cpu.simd import bitmask, cast, load, minimum, splat
 
 WORD = 64
 
@@ -22,14 +22,15 @@ def members(
     coordinates are unsigned, so one comparison tests both sides; ``wide`` holds their squares.
     """
     rows, columns, squared_radius, footprint = shape
-    down, across = load(ys, first, 64) - y, load(xs, first, 64) - x
-    word = cast(bitmask((down < rows) & (across < columns)), y)
+    if squared_radius >= 0:
+        from_row = cast(load(ys, first, 64), wide) - (y + (rows >> 1))
+        from_column = cast(load(xs, first, 64), wide) - (x + (columns >> 1))
+        room = splat(cast(squared_radius + 1, wide), 64)
+        room -= minimum(from_row * from_row, room)
+        return cast(bitmask(from_column * from_column < room), y)
+    word = cast(bitmask((load(ys, first, 64) - y < rows) & (load(xs, first, 64) - x < columns)), y)
     if footprint == 0:
         return word
-    if squared_radius >= 0:
-        from_row, from_column = cast(down, wide) - (rows >> 1), cast(across, wide) - (columns >> 1)
-        distance = from_row * from_row + from_column * from_column
-        return word & cast(bitmask(distance <= squared_radius), y)
     marks, rest, word = pointer_at(footprint, np.uint8), word, 0
     while rest:
         bit = lowest_bit(rest)

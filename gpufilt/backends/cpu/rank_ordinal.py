@@ -7,9 +7,10 @@ window moves down. It then walks from the pivot, a word at a time, to the rank t
 
 import numpy as np
 
-from gpufilt.backends.cpu.bits import bit_count, nth_bit
+from gpufilt.backends.cpu.bits import bit_count, lowest_bit, nth_bit
 from gpufilt.backends.cpu.compiling import no_unrolling
 from gpufilt.backends.cpu.memory import call_routine, carve, pointer, pointer_at
+from gpufilt.backends.cpu.octets import OCTET, gather, octet, scatter
 from gpufilt.backends.cpu.rank_members import WORD, members
 from gpufilt.backends.cpu.rank_sorting import sorting
 from gpufilt.backends.cpu.rank_tiles import Method, address_of, job_at
@@ -25,7 +26,7 @@ def ordinal(region: int) -> list[Method]:
         "xs": region,
         "places": 2 * region,
         "results": 8 * LONGEST_REGION,
-        "state": 32 * _STATE,
+        "state": 10 * _STATE,
     }
     fields = {"method": address_of(_sort_region), "select": address_of(_walk_rows)}
     return [Method(fields, scratch), sorting(region, np.uint16)]
@@ -40,8 +41,8 @@ def _sort_region(at: int) -> int:
         call_routine(job.read_keys, (at, y, job.keys + 8 * y * pitch))
     ordered = call_routine(job.sort_keys, (at, count))
     order, places = pointer_at(ordered, np.uint16), pointer_at(job.places, np.int16)
-    for rank in range(count):
-        places[order[rank]] = rank >> 6
+    for rank in range(0, count, OCTET):
+        scatter(places, gather(order, octet(rank)), rank >> 6)
     ys, xs = pointer_at(job.ys, np.uint8), pointer_at(job.xs, np.uint8)
     reciprocal = ((1 << 24) + pitch - 1) // pitch
     for rank in range(0, count, 16):
@@ -67,10 +68,11 @@ def _walk_rows(at: int, ordered: int) -> int:
     # For each column: its pivot, its target, and how far that lies above the pivot.
     pivots = pointer_at(job.state, np.int16)
     wanted = carve(pivots, _STATE, targets)
-    needs, walking = pointer(wanted, _STATE), pointer(wanted, 2 * _STATE)
+    needs = pointer(wanted, _STATE)
     last_word, index = (count - 1) >> 6, job.index
+    guess = index * count // job.area >> 6
     for x in range(columns):
-        pivots[x], wanted[x], needs[x] = index * count // job.area >> 6, index, index
+        pivots[x], wanted[x], needs[x] = guess, index, index
 
     # The windows start above the region, where nothing counts, and slide into it.
     for y in range(1 - job.window_rows, job.rows):
@@ -92,23 +94,23 @@ def _walk_rows(at: int, ordered: int) -> int:
                 wanted[x] = targets[y * columns + x]
 
         # Walks differ in length. Taking one step of each in turn leaves no branch to mispredict.
-        for x in range(columns):
-            walking[x] = x
-        left = columns
-        while left:
-            pending, left = left, 0
-            for turn in range(pending):
-                x = cast(walking[turn], y)
-                need = cast(needs[x], y)
-                down = need >> 63
-                word = pivots[x] + down
-                bits = members(ys, xs, word * WORD, y, x, shape, np.uint16)
-                held = bit_count(bits)
-                need += held & down
-                up = (held - 1 - need) >> 63
-                pivots[x], needs[x], results[x] = word - up, need - (held & up), bits
-                walking[left] = x
-                left -= up | need >> 63
+        for first in range(0, columns, WORD):
+            walking = ~(-2 << minimum(columns - first, WORD) - 1)
+            while walking:
+                waiting, walking = walking, 0
+                while waiting:
+                    turn = lowest_bit(waiting)
+                    waiting &= waiting - 1
+                    x = first + turn
+                    need = cast(needs[x], y)
+                    down = need >> 63
+                    word = pivots[x] + down
+                    bits = members(ys, xs, word * WORD, y, x, shape, np.uint16)
+                    held = bit_count(bits)
+                    need += held & down
+                    up = (held - 1 - need) >> 63
+                    pivots[x], needs[x], results[x] = word - up, need - (held & up), bits
+                    walking |= ((up | need >> 63) & 1) << turn
         for x in range(columns):
             bits, word = results[x], cast(pivots[x], y)
             bit = nth_bit(bits, needs[x])

@@ -9,8 +9,9 @@ import numpy as np
 from gpufilt.backends.cpu.bits import bit_length
 from gpufilt.backends.cpu.compiling import no_unrolling
 from gpufilt.backends.cpu.memory import address, pointer, pointer_at
+from gpufilt.backends.cpu.octets import OCTET, gather, increment, octet, scatter
 from gpufilt.backends.cpu.rank_tiles import Method, address_of, job_at
-from gpufilt.backends.cpu.simd import cast, load, maximum, minimum, store
+from gpufilt.backends.cpu.simd import cast, load, maximum, minimum, splat, store
 
 DIGIT_BITS = 11
 
@@ -33,39 +34,41 @@ def _sorter(index: type[np.unsignedinteger[Any]]) -> Callable[..., int]:
         job = job_at(at)
         keys, digits = pointer_at(job.keys, at), pointer_at(job.digits, np.uint16)
         tallies, order = pointer_at(job.tallies, np.uint32), pointer_at(job.order, index)
-        spare = pointer(order, count)
-        for place in range(count, count + 8):
-            keys[place] = keys[0]
+        whole = count + OCTET - 1 & -OCTET
+        spare = pointer(order, whole)
+        store(keys, count, splat(keys[0], 8))
         lows = highs = load(keys, 0, 8)
-        for place in range(8, count, 8):
+        for place in range(OCTET, whole, OCTET):
             lows, highs = minimum(lows, load(keys, place, 8)), maximum(highs, load(keys, place, 8))
         low = high = keys[0]
         store(keys, count, lows)
-        store(keys, count + 8, highs)
-        for place in range(count, count + 8):
-            low, high = minimum(low, keys[place]), maximum(high, keys[place + 8])
+        store(keys, count + OCTET, highs)
+        for place in range(count, count + OCTET):
+            low, high = minimum(low, keys[place]), maximum(high, keys[place + OCTET])
+        store(keys, count, splat(high, 8))  # the sort is stable, so these stay last
 
         bits = bit_length((high - low) | 1)
-        widest = minimum(bit_length(count | 64) - 2, DIGIT_BITS)
+        widest = minimum(bit_length(count | 64) - 1, DIGIT_BITS)
         passes = (bits + widest - 1) // widest
         width = (bits + passes - 1) // passes
         for shift in range(0, bits, width):
-            for place in range(0, count, 8):
-                shifted = cast(load(keys, place, 8) - low, np.uint64) >> shift
-                store(digits, place, cast(shifted & ((1 << width) - 1), digits))
+            for place in range(0, whole, 16):
+                shifted = cast(load(keys, place, 16) - low, np.uint64) >> shift
+                store(digits, place, cast(shifted, digits) & ((1 << width) - 1))
             for digit in range(1 << width):
                 tallies[digit] = 0
-            for place in range(count):
-                tallies[digits[place]] += 1
+            for place in range(0, whole, OCTET):
+                increment(tallies, gather(digits, octet(place)))
             total = 0
             for digit in range(1 << width):
                 tallies[digit], total = total, total + tallies[digit]
-            for place in range(count):
-                item = order[place] if shift else place
-                digit = digits[item]
-                slot = tallies[digit]
-                tallies[digit] = slot + 1
-                spare[slot] = item
+            if shift == 0:
+                for place in range(0, whole, OCTET):
+                    scatter(spare, increment(tallies, gather(digits, octet(place))), octet(place))
+            else:
+                for place in range(0, whole, OCTET):
+                    items = gather(order, octet(place))
+                    scatter(spare, increment(tallies, gather(digits, items)), items)
             order, spare = spare, order
         return address(order, 0)
 

@@ -166,11 +166,12 @@ def _edges(window: Window, pitch: int) -> np.ndarray[Any, Any]:
 
 
 def _squared_radius(window: Window) -> int:
-    """Of a footprint that is a disk around the centre, as far as it fits; else -1."""
+    """Of a footprint that is a disk around its centre; else -1."""
     if window.packed is None:
         return -1
     across = (np.arange(window.columns) - window.columns // 2) ** 2
     lines = list(enumerate(window.footprint, -(window.rows // 2)))
     radius = max(int(across[line].max()) + down**2 for down, line in lines if line.any())
     is_disk = all(np.array_equal(line, across + down**2 <= radius) for down, line in lines)
-    return radius if is_disk else -1
+    fits = math.isqrt(radius) <= min(window.margins)
+    return radius if is_disk and fits else -1
