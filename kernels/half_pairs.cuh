@@ -4,18 +4,21 @@
 #pragma once
 #include <cuda_fp16.h>
 
-#include "convert.cuh"
+#include "types.cuh"
 
 struct HalfPair {
   u32 bits;
 };
 
 __device__ __forceinline__ __half2 as_halves(HalfPair pair) {
-  return __halves2half2(__ushort_as_half(u16(pair.bits)), __ushort_as_half(u16(pair.bits >> 16)));
+  return *reinterpret_cast<const __half2*>(&pair.bits);
+}
+__device__ __forceinline__ HalfPair as_pair(__half2 halves) {
+  return {*reinterpret_cast<const u32*>(&halves)};
 }
 __device__ __forceinline__ HalfPair lesser(HalfPair a, HalfPair b) {
-  return {same_bits<u32>(__hmin2(as_halves(a), as_halves(b)))};
+  return as_pair(__hmin2(as_halves(a), as_halves(b)));
 }
 __device__ __forceinline__ HalfPair greater(HalfPair a, HalfPair b) {
-  return {same_bits<u32>(__hmax2(as_halves(a), as_halves(b)))};
+  return as_pair(__hmax2(as_halves(a), as_halves(b)));
 }

@@ -3,22 +3,38 @@
 They sort everything; pruning then drops the comparisons that the wanted ranks do not need.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from gpufilt.programs.values import Value, maximum, minimum
+
+_REGISTERS = 14
 
 
 def merge(first: Sequence[Value], second: Sequence[Value]) -> list[Value]:
     """Two sorted sequences of any lengths as one."""
+    return list(_merging(first, second))
+
+
+def _merging(first: Sequence[Value], second: Sequence[Value]) -> Iterator[Value]:
+    """A merge that fits in registers is done in one go. The steps above it are done as their
+    results are taken, so that a value passes through all of them between a load and a store.
+    """
     if not first or not second:
-        return [*first, *second]
+        yield from (*first, *second)
+        return
     if len(first) == len(second) == 1:
-        return [minimum(first[0], second[0]), maximum(first[0], second[0])]
-    evens, odds = merge(first[::2], second[::2]), merge(first[1::2], second[1::2])
-    merged = [evens[0]]
-    for index in range(len(odds)):
-        merged += merge(odds[index : index + 1], evens[index + 1 : index + 2])
-    return merged + evens[len(odds) + 1 :]
+        yield from (minimum(first[0], second[0]), maximum(first[0], second[0]))
+        return
+    halves = [(first[start::2], second[start::2]) for start in (0, 1)]
+    evens, odds = (
+        iter(merge(*half)) if sum(map(len, half)) <= _REGISTERS else _merging(*half)
+        for half in halves
+    )
+    yield next(evens)
+    for odd in odds:
+        yield from _merging([odd], list(islice(evens, 1)))
+    yield from evens
 
 
 def sort(values: Sequence[Value]) -> list[Value]:

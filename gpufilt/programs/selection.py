@@ -23,10 +23,12 @@ class _Run(NamedTuple):
     size: int = 0
 
 
-def sorted_ranks(taps: Taps, window: Window, low: int, high: int) -> list[list[Value]]:
-    """For each of ``taps.rows`` outputs, sorted indices ``low`` to ``high`` of its window."""
+def sorted_ranks(
+    taps: Taps, window: Window, low: int, high: int, rows: int | None = None
+) -> list[list[Value]]:
+    """Sorted indices ``low`` to ``high`` of the windows of ``rows`` outputs, or ``taps.rows``."""
     offsets = window.offsets()
-    windows = [frozenset((row + y, x) for y, x in offsets) for row in range(taps.rows)]
+    windows = [frozenset((row + y, x) for y, x in offsets) for row in range(rows or taps.rows)]
     # Counted from here, the rows that a half of a group adds form an aligned block.
     origin = offsets[0][0] - 1
 
@@ -42,12 +44,12 @@ def sorted_ranks(taps: Taps, window: Window, low: int, high: int) -> list[list[V
         return trimmed(_Run(merge(first.values, second.values), dropped, size))
 
     def in_order(pixels: _Pixels) -> _Run:
-        rows = sorted({row - origin for row, _ in pixels})
-        if len(rows) <= 1 or len(pixels) < 2 * len(rows):
+        lines = sorted({row - origin for row, _ in pixels})
+        if len(lines) <= 1 or len(pixels) < 2 * len(lines):
             return trimmed(_Run(sort([taps[pixel] for pixel in sorted(pixels)]), 0, len(pixels)))
         # Cutting at the roundest row makes the same blocks turn up for other outputs.
-        level = (rows[0] ^ rows[-1]).bit_length() - 1
-        cut = origin + (rows[-1] >> level << level)
+        level = (lines[0] ^ lines[-1]).bit_length() - 1
+        cut = origin + (lines[-1] >> level << level)
         upper = frozenset(pixel for pixel in pixels if pixel[0] < cut)
         return merged(in_order(upper), in_order(pixels - upper))
 

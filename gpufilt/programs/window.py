@@ -38,6 +38,8 @@ class WindowProgram(NamedTuple):
     stay as they are and floats become order keys."""
     propagate_nan: bool = True
     """Whether an output is NaN if a key that it depends on is. Off, the program sees to NaN."""
+    carries: bool = False
+    """Whether so much recurs from one group of outputs to the next that keeping it pays."""
 
 
 class TracedWindow(NamedTuple):

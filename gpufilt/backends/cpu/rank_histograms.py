@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpufilt.backends.cpu.bits import bit_count
-from gpufilt.backends.cpu.compiling import no_unrolling
+from gpufilt.backends.cpu.compiling import helper, no_unrolling
 from gpufilt.backends.cpu.memory import call_routine, carve, pointer, pointer_at
 from gpufilt.backends.cpu.rank_tiles import Method, address_of, job_at
-from gpufilt.backends.cpu.simd import bitmask, cast, load, maximum, splat, store
+from gpufilt.backends.cpu.simd import bitmask, cast, load, splat, store
 
 _BINS = 16
 # The cumulative histogram of each single value, and then of none.
@@ -24,7 +24,7 @@ _STEPS = np.triu(np.ones((_BINS + 1, _BINS), np.uint16))
 def histograms(area: int, columns: int, region_columns: int) -> list[Method]:
     counter = np.int16 if area < 2**15 else np.int32
     scratch = {
-        "tallies": 2 * _BINS * (_BINS + 1) * (region_columns + 2),
+        "tallies": 2 * _BINS * (_BINS + 1) * (region_columns + 3),
         "keys": 8 * region_columns,
         "results": 8 * columns,
         "state": 4096,
@@ -38,7 +38,7 @@ def histograms(area: int, columns: int, region_columns: int) -> list[Method]:
 
 
 def _slide_down(at: int) -> int:
-    """Column 0 of the histograms stays empty: it is what the first window of a row leaves."""
+    """Column 0 of the histograms stays empty, so window x has just left column x behind."""
     no_unrolling()
     job = job_at(at)
     span, steps = job.region_columns, pointer_at(job.digits, np.uint16)
@@ -73,49 +73,59 @@ def _slide_down(at: int) -> int:
     return 0
 
 
+@helper
+def _change(histograms: Any, place: int, reach: int, like: Any) -> Any:
+    """What a window gains by a step to the right."""
+    return cast(load(histograms, place + reach, 16) - load(histograms, place, 16), like)
+
+
 @functools.cache
 def _row_selector(counter: type[np.signedinteger[Any]]) -> Callable[..., int]:
     def select_row(at: int, y: int, pitch: int) -> int:
         no_unrolling()
         job = job_at(at)
         columns, side, index, partial = job.columns, job.window_columns, job.index, job.partial
-        coarse, results = pointer_at(job.tallies, np.uint16), pointer_at(job.results, at)
+        coarse, results = pointer_at(job.tallies, np.int16), pointer_at(job.results, at)
         targets = pointer(pointer_at(job.targets, np.int32), y * columns)
-        # A fine histogram is only brought up to date when its bin is wanted.
+        # A fine histogram is only brought up to date when its group of values is wanted.
         saved = pointer_at(job.state, counter)
-        below = pointer(saved, _BINS * (_BINS + 1))
-        stands_at = carve(below, _BINS, at)
-        below[-1] = 0
+        lower = pointer(saved, _BINS * (_BINS + 1))
+        stands_at = carve(lower, _BINS, at)
+        lower[-1] = 0
         for group in range(_BINS):
             stands_at[group] = -side
-        window = inner = nothing = splat(cast(0, saved), 16)
-        for x in range(side):
-            window += cast(load(coarse, x * _BINS, 16), saved)
+        window = nothing = splat(cast(0, saved), 16)
+        reach = side * _BINS
+        for place in range(0, reach + _BINS, _BINS):
+            window += cast(load(coarse, place, 16), saved)
 
-        current, fine = -1, coarse
-        for x in range(columns):
-            gone, come = x * _BINS, (x + side) * _BINS
-            window += cast(load(coarse, come, 16), saved) - cast(load(coarse, gone, 16), saved)
-            target = maximum(cast(targets[x], at), 0) if partial else index
+        x = 0
+        while x < columns:
+            target = targets[x] if partial else index
             group = _BINS - bit_count(bitmask(window > target))
-            store(below, 0, window)
-            if group != current:
-                if current >= 0:
-                    store(saved, current * _BINS, inner)
-                    stands_at[current] = x
-                current, fine, since = group, pointer(coarse, (group + 1) * pitch), stands_at[group]
-                if 2 * (x - since) < side:
-                    inner = load(saved, group * _BINS, 16)
-                    for place in range(since * _BINS, gone, _BINS):
-                        inner += cast(load(fine, place + side * _BINS, 16), saved)
-                        inner -= cast(load(fine, place, 16), saved)
-                else:
-                    inner = nothing
-                    for place in range(gone, come, _BINS):
-                        inner += cast(load(fine, place, 16), saved)
-            inner += cast(load(fine, come, 16), saved) - cast(load(fine, gone, 16), saved)
-            above = bit_count(bitmask(inner > target - below[group - 1]))
-            results[x] = (group + 1) * _BINS - above
+            store(lower, 0, window)
+            fine, inner = pointer(coarse, (group + 1) * pitch), nothing
+            if 2 * (x - stands_at[group]) < side:
+                inner = load(saved, group * _BINS, 16)
+                for place in range(stands_at[group] + 1, x + 1):
+                    inner += _change(fine, place * _BINS, reach, saved)
+            else:
+                for place in range(x + 1, x + side + 1):
+                    inner += cast(load(fine, place * _BINS, 16), saved)
+            # The first group has none below it, which a factor of 0 sees to.
+            below, factor = cast(lower[group - 1], at), cast(group > 0, at)
+            under = pointer(coarse, group - factor)
+            above = bit_count(bitmask(inner > target - below))
+            while (above > 0) & (below <= target) & (x < columns):
+                results[x] = (group + 1) * _BINS - above
+                x += 1
+                window += _change(coarse, x * _BINS, reach, saved)
+                inner += _change(fine, x * _BINS, reach, saved)
+                below += factor * (under[x * _BINS + reach] - under[x * _BINS])
+                target = targets[x] if partial else index
+                above = bit_count(bitmask(inner > target - below))
+            store(saved, group * _BINS, inner)
+            stands_at[group] = x
         return call_routine(job.write_keys, (at, y, job.results))
 
     return select_row

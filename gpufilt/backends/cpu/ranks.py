@@ -75,18 +75,15 @@ def _fastest_method(window: Window, dtype: DType) -> str:
 def _tile(method: str, window: Window, tallest: int, rows: int, columns: int) -> tuple[int, int]:
     """A larger tile spends less on its margins, and more on finding its way in the region."""
     if method == "histograms":
-        height, width = min(max(8 * window.rows, 128), 512), 512
+        height, width = min(max(8 * window.rows, 128), 512), min(max(8 * window.columns, 512), 1024)
     elif method == "ordinal":
         density = math.sqrt(window.area / (window.rows * window.columns))
-        height = min(math.ceil(TUNE[0] * density * window.rows), LONGEST_REGION + 1 - window.rows)
-        width = 32 * math.ceil(TUNE[1] * density * window.columns / 32)
+        height = min(math.ceil(2 * density * window.rows), LONGEST_REGION + 1 - window.rows)
+        width = 32 * math.ceil(2 * density * window.columns / 32)
         width = min(width, LONGEST_REGION + 1 - window.columns)
     else:
         height, width = min(window.rows, 512), min(max(window.columns, 64), 512)
     return _evenly(rows, min(height, tallest)), _evenly(columns, width)
-
-
-TUNE = [2, 2]
 
 
 def _evenly(length: int, longest: int) -> int:

@@ -1,7 +1,6 @@
 """The median, rank and percentile filters."""
 
-from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Literal
 
 from gpufilt.backends.primitives.ranks import Rank
 from gpufilt.core import checks
@@ -9,46 +8,14 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Mode, NanPolicy, parse_border
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import one_window
-from gpufilt.core.windows import Margins, Size, Window, parse_window
+from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.filters.call import Call
 from gpufilt.filters.operation import operation
 from gpufilt.filters.ranks.selecting import select_rank
 from gpufilt.filters.ranks.threshold import restore_close
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from gpufilt.filters.shared_docs import on_partial_windows
 
 _TOPIC = "Order statistics"
-_PARTIAL_WINDOWS = """
-    mode : {'nearest', 'reflect', 'mirror', 'wrap', 'constant', 'shrink', 'keep'}
-        What lies outside the image. 'shrink' leaves it out of the window, and 'keep' copies the
-        pixels whose window leaves the image.
-    nan_policy : {'propagate', 'omit'}
-        A window that holds a NaN gives NaN, or uses its other values.
-
-    Examples
-"""
-
-
-def _on_partial_windows(function: _Function) -> _Function:
-    """Describe ``mode`` and ``nan_policy``, which offer more here than in most operations."""
-    doc = function.__doc__ or ""
-    if "\n    Examples\n" in doc:
-        function.__doc__ = doc.replace("\n\n    Examples\n", _PARTIAL_WINDOWS)
-    else:  # Python 3.13 strips the indentation
-        function.__doc__ = doc.replace("\n\nExamples\n", _PARTIAL_WINDOWS.replace("\n    ", "\n"))
-    return function
-
-
-def _reached(window: Window) -> Margins:
-    """The margins without a footprint's blank edges."""
-    if window.packed is None:
-        return window.margins
-    sides: list[int] = []
-    for axis in (1, 0):
-        marked = window.footprint.any(axis)
-        used = marked.nonzero()[0] - len(marked) // 2
-        sides += [max(-int(used[0]), 0), max(int(used[-1]), 0)]
-    return Margins(*sides)
 
 
 def _apply(
@@ -68,12 +35,12 @@ def _apply(
             restore_close(source, result, threshold)
 
     if mode == "keep":
-        return call.run_windowed(compute, border, _reached(window))
+        return call.run_windowed(compute, border, window.reach)
     return call.run(compute)
 
 
 @operation(_TOPIC, "exact", one_window)
-@_on_partial_windows
+@on_partial_windows
 def median(
     images: Array,
     size: Size = 3,
@@ -110,7 +77,7 @@ def median(
 
 
 @operation(_TOPIC, "exact", one_window, {"rank": 2})
-@_on_partial_windows
+@on_partial_windows
 def rank(
     images: Array,
     rank: int,
@@ -146,7 +113,7 @@ def rank(
 
 
 @operation(_TOPIC, "exact", one_window, {"q": 25})
-@_on_partial_windows
+@on_partial_windows
 def percentile(
     images: Array,
     q: float,

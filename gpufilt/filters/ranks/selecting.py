@@ -1,8 +1,6 @@
 """Choosing how a rank is selected: by a network compiled for it, or by the general primitive."""
 
-from functools import reduce
-from itertools import groupby
-from operator import add
+import functools
 
 from gpufilt.backends.primitives.ranks import Rank, window_rank
 from gpufilt.backends.primitives.windows import run_window
@@ -11,14 +9,16 @@ from gpufilt.core.borders import Border
 from gpufilt.core.forcing import chosen
 from gpufilt.core.slabs import slabs
 from gpufilt.core.windows import Window
-from gpufilt.programs.selection import sorted_ranks
-from gpufilt.programs.values import Value, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.filters.ranks.networks import omitting_nan, steps_per_pixel, whole_windows
+from gpufilt.programs.window import WindowProgram
 
-_LONGEST_NETWORK_SIDE = 15
-_LARGEST_NETWORK_CPU = 121
-_LARGEST_NETWORK_GPU = 49
-_LARGEST_OMITTING_NETWORK = 49
+# The most steps per pixel at which a network wins, by the bytes of a pixel. For the narrower types
+# on the CPU it is the time to compile that sets the limit.
+_MOST_STEPS_CPU = {1: 1000, 2: 1000, 4: 1000, 8: 330}
+_MOST_STEPS_GPU = {1: 520, 2: 520, 4: 520, 8: 200}
+_LARGEST_AREA = 300  # none beyond is worth tracing
+_LONGEST_SIDE_CPU = 63
+_LONGEST_SIDE_GPU = 15  # its tile must fit in shared memory
 
 
 def select_rank(
@@ -26,49 +26,29 @@ def select_rank(
 ) -> None:
     """``window_rank`` by the fastest means."""
     omits = border.omit_nan and source.dtype.kind == "f"
-    by_cost = "network" if _suits_network(source, window, omits) else "general"
-    if chosen("ranks", by_cost) != "network":
+    program, wins = _network(window, rank, omits, source.itemsize, on_gpu(source))
+    if chosen("ranks", "network" if wins else "general") != "network":
         window_rank(source, result, window, rank, border, top)
+    elif border.mode != "shrink":
+        run_window(source, result, program, border, top=top)
     elif omits:
-        if border.mode == "shrink":
-            border = Border("constant", float("nan"))
-        program = WindowProgram(_omitting_nan, (window, rank), propagate_nan=False)
-        run_window(source, result, program, border, top=top)
+        run_window(source, result, program, Border("constant", float("nan")), top=top)
     else:
-        program = WindowProgram(_of_whole_window, (window, rank.among(window.area)))
-        run_window(source, result, program, border, top=top)
-        if border.mode == "shrink":
-            _redo_frame(source, result, window, rank, border, top)
+        run_window(source, result, program, Border(), top=top)
+        _redo_frame(source, result, window, rank, border, top)
 
 
-def _suits_network(source: Array, window: Window, omits: bool) -> bool:
-    if window.rows > _LONGEST_NETWORK_SIDE or window.columns > _LONGEST_NETWORK_SIDE:
-        return False
-    if omits:
-        return window.area <= _LARGEST_OMITTING_NETWORK
-    return window.area <= (_LARGEST_NETWORK_GPU if on_gpu(source) else _LARGEST_NETWORK_CPU)
-
-
-def _of_whole_window(taps: Taps, window: Window, index: int) -> list[Value]:
-    return [values[0] for values in sorted_ranks(taps, window, index, index)]
-
-
-def _omitting_nan(taps: Taps, window: Window, rank: Rank) -> list[Value]:
-    """NaN sorts last, so each one only moves the wanted index down."""
-    offsets = window.offsets()
-    area = len(offsets)
-    one = taps.tracer.constant(1, taps[0, 0].type)
-    outputs = []
-    for row, values in enumerate(sorted_ranks(taps, window, 0, rank.among(area))):
-        lines = groupby(offsets, key=lambda offset: offset[0])
-        flags = ([where(taps[row + y, x].is_nan(), one, 0) for y, x in line] for _, line in lines)
-        missing = reduce(add, (reduce(add, line) for line in flags))
-        picked = values[-1]
-        for left in range(area - 1, 0, -1):
-            if rank.among(left) < rank.among(left + 1):
-                picked = where(missing >= area - left, values[rank.among(left)], picked)
-        outputs.append(picked)
-    return outputs
+@functools.lru_cache(maxsize=64)
+def _network(
+    window: Window, rank: Rank, omits: bool, itemsize: int, gpu: bool
+) -> tuple[WindowProgram, bool]:
+    """The network that would do the job, and whether it is the fastest means."""
+    program = omitting_nan(window, rank, gpu) if omits else whole_windows(window, rank, gpu)
+    longest_side = _LONGEST_SIDE_GPU if gpu else _LONGEST_SIDE_CPU
+    if window.area > _LARGEST_AREA or max(window.rows, window.columns) > longest_side:
+        return program, False
+    most_steps = (_MOST_STEPS_GPU if gpu else _MOST_STEPS_CPU)[itemsize]
+    return program, steps_per_pixel(program) <= most_steps
 
 
 def _redo_frame(

@@ -1,0 +1,155 @@
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import gpufilt as gf
+from benchmarks import timing
+from benchmarks.cases import Filter, Limit, Peer, Race
+from benchmarks.inputs import DTYPES, photograph, thumbnails
+from benchmarks.memory import extra_megabytes
+from benchmarks.peers import cucim, cupy, cupy_ndimage, cv2, dip, ndimage, skimage
+
+_TARGETS = {
+    3: (1.2, 1.2, 1.2),
+    5: (5, 3, 3),
+    7: (50, 100, 100),
+    15: (5, 40, 20),
+    31: (2, 25, 25),
+    101: (2, 25, 25),
+}
+
+
+def rows() -> Iterator[Race | Limit]:
+    for size, targets in _TARGETS.items():
+        for dtype, target in zip(DTYPES, targets, strict=True):
+            yield Race(
+                f"median {size} {dtype}",
+                partial(photograph, dtype),
+                partial(gf.median, size=size),
+                [median_peer(size, dtype)],
+                target,
+                _gpu_peers(size),
+            )
+    yield Race(
+        "median 5, 10,000 images of 64x64 uint8",
+        partial(thumbnails, "uint8", 10_000),
+        partial(gf.median, size=5),
+        [Peer("a loop over OpenCV", _opencv_loop, comparable=np.stack)],
+        3,
+        [
+            Peer(
+                "CuPy", lambda images: cupy_ndimage.median_filter(images, (1, 5, 5), mode="nearest")
+            )
+        ],
+    )
+    yield from _disks()
+    yield from _with_nan()
+    for size, dtype in ((5, "uint8"), (15, "float32"), (31, "uint8"), (31, "uint16")):
+        median = partial(gf.median, size=size)
+        for name, ours in (
+            ("rank", partial(gf.rank, rank=size * size // 3, size=size)),
+            ("percentile", partial(gf.percentile, q=90, size=size)),
+        ):
+            measure = partial(_relative_speed, ours, median, dtype)
+            yield Limit(f"{name} {size} {dtype}, speed of the median", measure, "x", at_least=0.8)
+        measure = partial(_relative_speed, median, median, dtype, colour=True)
+        yield Limit(f"median {size} {dtype}, RGB against grey", measure, "x", at_least=0.8)
+    for size in (101, 513):
+        yield Limit(
+            f"median {size} float64, extra memory on 8 MB",
+            lambda size=size: extra_megabytes(
+                partial(gf.median, size=size), photograph("f8", 1024)
+            ),
+            "MB",
+            at_most=66,
+        )
+
+
+def median_peer(size: int, dtype: str) -> Peer:
+    """The fastest that can do the job: OpenCV refuses the wider types above size 5."""
+    if dtype == "uint8" or size <= 5:
+        return Peer("OpenCV", lambda image: cv2.medianBlur(image, size))
+    return _diplib(size, "rectangular", size)
+
+
+def _diplib(size: int, shape: str, diameter: float) -> Peer:
+    def run(image: Any) -> Any:
+        kernel = dip.Kernel(diameter, shape)
+        return np.asarray(dip.MedianFilter(dip.Image(image), kernel, ["zero order"]))
+
+    return Peer("DIPlib", run, crop=min(max(4096 // size, 64), 512))
+
+
+def _gpu_peers(size: int) -> list[Peer]:
+    def by_cucim(image: Any) -> Any:
+        return cucim.filters.median(image, cupy.ones((size, size), bool), mode="nearest")
+
+    def by_cupy(image: Any) -> Any:
+        return cupy_ndimage.median_filter(image, size, mode="nearest")
+
+    return [Peer("cuCIM", by_cucim), *([Peer("CuPy", by_cupy, crop=512)] if size <= 31 else [])]
+
+
+def _opencv_loop(images: Any) -> list[Any]:
+    return [cv2.medianBlur(image, 5) for image in images]
+
+
+def _disks() -> Iterator[Race]:
+    for radius in (3, 15):
+        down, across = np.ogrid[-radius : radius + 1, -radius : radius + 1]
+        disk = down**2 + across**2 <= radius**2
+
+        def by_skimage(image: Any, disk: Any = disk) -> Any:
+            return skimage.filters.rank.median(image, disk)
+
+        def by_cupy(image: Any, disk: Any = disk) -> Any:
+            return cupy_ndimage.median_filter(image, footprint=cupy.asarray(disk), mode="nearest")
+
+        for dtype in DTYPES:
+            peers = [_diplib(len(disk), "elliptic", 2 * radius + 0.01)]
+            if dtype == "uint8":
+                peers.append(Peer("scikit-image", by_skimage, crop=512, frame=radius))
+            yield Race(
+                f"median, disk of radius {radius}, {dtype}",
+                partial(photograph, dtype),
+                partial(gf.median, footprint=disk),
+                peers,
+                gpu_peers=[Peer("CuPy", by_cupy, crop=512)],
+            )
+
+
+def _with_nan() -> Iterator[Race]:
+    """No peer offers this, so the rival is what users write instead."""
+
+    def make() -> Any:
+        image = photograph("float32")
+        image[np.random.default_rng(1).random(image.shape) < 0.01] = np.nan
+        return image
+
+    def omitted(values: Any) -> Any:
+        numbers = np.sort(values[~np.isnan(values)])
+        return numbers[len(numbers) // 2]
+
+    def by_scipy(image: Any, size: int) -> Any:
+        return ndimage.generic_filter(image, omitted, size, mode="nearest")
+
+    for size in (3, 7, 31):
+        yield Race(
+            f"median {size} float32, omitting 1% NaN",
+            make,
+            partial(gf.median, size=size, nan_policy="omit"),
+            [Peer("SciPy generic_filter", partial(by_scipy, size=size), crop=64)],
+        )
+
+
+def _relative_speed(ours: Filter, yardstick: Filter, dtype: str, colour: bool = False) -> float:
+    """With ``colour``, the yardstick gets the same channels as a batch of grey images."""
+    image = photograph(dtype, colour=colour)
+    grey = np.ascontiguousarray(np.moveaxis(image, -1, 0)) if colour else image
+    runs = [partial(ours, image), partial(yardstick, grey)]
+    for warm_up in runs:
+        warm_up()
+    own, other = timing.best_times(runs)
+    return other / own

@@ -1,0 +1,63 @@
+"""The window programs that pick one rank."""
+
+import functools
+from functools import reduce
+from itertools import groupby
+from operator import add
+
+from gpufilt.backends.primitives.ranks import Rank
+from gpufilt.core.dtypes import FLOAT32
+from gpufilt.core.windows import Window
+from gpufilt.programs.carrying import with_carrying
+from gpufilt.programs.selection import sorted_ranks
+from gpufilt.programs.values import Value, where
+from gpufilt.programs.window import Taps, WindowProgram, trace_window
+
+
+def whole_windows(window: Window, rank: Rank, gpu: bool) -> WindowProgram:
+    group, carries = _sharing(window, gpu)
+    return WindowProgram(_at_index, (window, rank.among(window.area), group), carries=carries)
+
+
+def omitting_nan(window: Window, rank: Rank, gpu: bool) -> WindowProgram:
+    group, carries = _sharing(window, gpu)
+    arguments = (window, rank, min(group, 4))
+    return WindowProgram(_among_numbers, arguments, propagate_nan=False, carries=carries)
+
+
+@functools.lru_cache(maxsize=256)
+def steps_per_pixel(program: WindowProgram) -> float:
+    traced = trace_window(program._replace(propagate_nan=False), FLOAT32, FLOAT32, 1, 0)
+    graph = with_carrying(traced.graph).graph if program.carries else traced.graph
+    return graph.count("min", "max", "select", "add", "eq", "le") / traced.rows
+
+
+def _sharing(window: Window, gpu: bool) -> tuple[int, bool]:
+    """How many outputs share a run of the network, and whether values are carried to the next."""
+    if window.rows <= 3:
+        return (4 if window.columns <= 15 else min(window.rows, 2)), False
+    if window.packed is None and (gpu or window.rows <= 5) and window.columns <= 11:
+        return 8, False
+    return 4, not gpu
+
+
+def _at_index(taps: Taps, window: Window, index: int, group: int) -> list[Value]:
+    return [values[0] for values in sorted_ranks(taps, window, index, index, group)]
+
+
+def _among_numbers(taps: Taps, window: Window, rank: Rank, group: int) -> list[Value]:
+    """NaN sorts last, so each one only moves the wanted index down."""
+    offsets = window.offsets()
+    area = len(offsets)
+    one = taps.tracer.constant(1, taps[0, 0].type)
+    outputs = []
+    for row, values in enumerate(sorted_ranks(taps, window, 0, rank.among(area), group)):
+        lines = groupby(offsets, key=lambda offset: offset[0])
+        flags = ([where(taps[row + y, x].is_nan(), one, 0) for y, x in line] for _, line in lines)
+        missing = reduce(add, (reduce(add, line) for line in flags))
+        picked = values[-1]
+        for left in range(area - 1, 0, -1):
+            if rank.among(left) < rank.among(left + 1):
+                picked = where(missing >= area - left, values[rank.among(left)], picked)
+        outputs.append(picked)
+    return outputs
