@@ -88,6 +88,13 @@ def stage_row(
         index = start if start > 0 else 0
         end = stop if stop < width else width
         if end - index >= lanes:
+            while index < end - 3 * lanes:
+                values = to_staged(load(row, index, lanes), staged)
+                others = to_staged(load(row, index + lanes, lanes), staged)
+                store(staged, index - start, values)
+                store(staged, index - start + lanes, others)
+                peak = maximum(peak, maximum(values, others))
+                index += 2 * lanes
             while index < end:
                 at = index if index < end - lanes else end - lanes
                 values = to_staged(load(row, at, lanes), staged)

@@ -27,7 +27,7 @@ _RING_BYTES = 24 << 10  # most of a level-1 cache
 _LEAST_STRIP_BYTES = 1024
 _CARRIED_BYTES = 160 << 10  # well within a level-2 cache
 _LEAST_CARRYING_STRIP_BYTES = 256
-_BAND_ROWS = 256
+_BAND_ROWS = 64
 _BYTES = np.dtype(np.uint8)
 _GROUP_ROWS = 4
 _MOST_GROUP_NODES = 1500  # beyond this, compiling takes long and the loop leaves the code cache
@@ -38,6 +38,7 @@ class _Plan(NamedTuple):
     staged: DType
     parameters: DType
     rows: int
+    band: int
     cycles_per_sample: float
     scratch_bytes: int
     shape: np.ndarray[Any, Any]
@@ -57,7 +58,7 @@ def run_window(
     cycles = out.size * plan.cycles_per_sample
     # Bands shrink until each thread has several, so that none is left to finish alone.
     threads = thread_count(cycles)
-    band = _BAND_ROWS if threads == 1 else min(count * rows // (4 * threads) + 1, _BAND_ROWS)
+    band = rows if threads == 1 else min(count * rows // (4 * threads) + 1, plan.band)
     band += -band % plan.rows
     run_tasks(
         _sweep_bands,
@@ -108,6 +109,7 @@ def _plan(program: WindowProgram, source: DType, result: DType, channels: int) -
         traced.staged,
         traced.graph.parameter_layout(),
         traced.rows,
+        max(_BAND_ROWS, 16 * carrying.warm_up * traced.rows),
         (len(carrying.graph.nodes) / traced.rows + 10) / lanes,
         rings + tables + traced.rows * strip * result.itemsize,
         np.array([*routines, *ring, *sizes, *carried], np.int64),
@@ -159,7 +161,8 @@ def _write_routine(
     with sweep.loop() as sample:
         for row in coming:
             vector_ir.prefetch(builder, builder.gep(row, [sample]), level=2)
-        for row in outputs:
+        # With more rows, these would crowd out each other where they share the cache's sets.
+        for row in outputs if rows <= _GROUP_ROWS else ():
             ahead = builder.add(sample, INDEX(4 * CACHE_LINE // result.itemsize))
             vector_ir.prefetch(builder, builder.gep(row, [ahead]), write=True)
         for number, value in sweep.evaluate(traced.graph, parameters, read):

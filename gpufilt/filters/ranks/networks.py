@@ -37,7 +37,7 @@ def _sharing(window: Window, gpu: bool) -> tuple[int, bool]:
     if window.rows <= 3:
         return (4 if window.columns <= 15 else min(window.rows, 2)), False
     if window.packed is None and (gpu or window.rows <= 5) and window.columns <= 11:
-        return 8, False
+        return 8, not gpu
     return 4, not gpu
 
 
