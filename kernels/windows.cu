@@ -28,15 +28,33 @@ __global__ void __launch_bounds__(window_threads)
   const i32 first_sample = blockIdx.x % tiles_across * window_tile_width;
 
   const Extended<T, Staged> source(images, planes, image, channels, fill);
+  const i32 top = planes.top + first_row - Program::above, left = first_sample - lead;
+  // Most tiles need no border and no test of alignment.
+  using Wide = Pack<T, quad>;
+  const i32 bottom = top + cells / pitch + (paired ? tile_rows : 0);
+  const bool is_plain = top >= 0 && bottom <= planes.rows && left >= 0 && left + pitch <= width &&
+                        width % quad == 0 && is_aligned<Wide>(source.pixels);
+  const auto plain_quad_at = [&](i32 row, i32 sample) {
+    const Wide wide = *reinterpret_cast<const Wide*>(source.pixels + i64(row) * width + sample);
+    Pack<Staged, quad> staged;
+#pragma unroll
+    for (int i = 0; i < quad; ++i) staged.at[i] = to_staged<Staged>(wide.at[i]);
+    return staged;
+  };
   bool holds_nan = false;
 #pragma unroll 1
   for (u32 cell = threadIdx.x * quad; cell < cells; cell += window_threads * quad) {
-    const i32 row = planes.top + first_row - Program::above + i32(cell / pitch);
-    const i32 sample = first_sample - lead + i32(cell % pitch);
-    const auto upper = source.quad_at(row, sample);
+    const i32 row = top + i32(cell / pitch), sample = left + i32(cell % pitch);
+    [[maybe_unused]] Pack<Staged, quad> upper, lower;
+    if (is_plain) {
+      upper = plain_quad_at(row, sample);
+      if constexpr (paired) lower = plain_quad_at(row + tile_rows, sample);
+    } else {
+      upper = source.quad_at(row, sample);
+      if constexpr (paired) lower = source.quad_at(row + tile_rows, sample);
+    }
     Pack<Cell, quad> staged;
     if constexpr (paired) {
-      const auto lower = source.quad_at(row + tile_rows, sample);
 #pragma unroll
       for (int i = 0; i < quad; ++i) staged.at[i].bits = upper.at[i] | u32(lower.at[i]) << 16;
     } else {
@@ -53,17 +71,19 @@ __global__ void __launch_bounds__(window_threads)
   const i32 across = threadIdx.x % window_tile_width;
   if (first_sample + across >= width) return;
   const i32 rows_left = planes.out_rows - first_row;
+  const i32 first_group = threadIdx.x / window_tile_width * Program::rows;
   const i32 last_group = lesser(tile_rows, rows_left);
   constexpr int group_step = window_threads / window_tile_width * Program::rows;
+  Out* const column = out + planes.out_row_start(image, first_row) + first_sample + across;
+  i32 group;
+  const auto tap = [&](int row, int offset) {
+    return tile[(Program::above + group + row) * pitch + lead + across + offset * channels];
+  };
+  const auto put = [&](int row, Out value) {
+    if (group + row < rows_left) column[i64(group + row) * width] = value;
+  };
 #pragma unroll 1
-  for (i32 group = threadIdx.x / window_tile_width * Program::rows; group < last_group;
-       group += group_step) {
-    const Cell* centre = tile + (Program::above + group) * pitch + lead + across;
-    Out* column = out + planes.out_row_start(image, first_row + group) + first_sample + across;
-    const auto tap = [&](int row, int offset) { return centre[row * pitch + offset * channels]; };
-    const auto put = [&](int row, Out value) {
-      if (group + row < rows_left) column[i64(row) * width] = value;
-    };
+  for (group = first_group; group < last_group; group += group_step) {
     Program::run(tap, parameters, [&](int row, auto value) {
       if constexpr (paired) {
         put(row, Out(value.bits));
@@ -72,8 +92,12 @@ __global__ void __launch_bounds__(window_threads)
         put(row, Out(value));
       }
     });
-    if constexpr (Program::marks_nan) {
-      if (!holds_nan) continue;
+  }
+  // In the same loop, this would keep every tap in a register for its second reading.
+  if constexpr (Program::marks_nan) {
+    if (!holds_nan) return;
+#pragma unroll 1
+    for (group = first_group; group < last_group; group += group_step) {
       Program::find_nan(tap, parameters, [&](int row, bool is_nan) {
         if (is_nan) put(row, from_key<Out>(greatest<Key<Out>>));
       });

@@ -55,7 +55,7 @@ def window_rank(
 
 
 def _cheapest_method(window: Window, itemsize: int) -> str:
-    if window.rows <= 32 and window.columns <= (16 if itemsize == 1 else 32):
+    if max(window.rows, window.columns) <= 32:
         return "bits"
     return "histograms" if itemsize == 1 and window.area <= _LARGEST_HISTOGRAM else "slices"
 

@@ -36,7 +36,7 @@ def _sharing(window: Window, gpu: bool) -> tuple[int, bool]:
     """How many outputs share a run of the network, and whether values are carried to the next."""
     if window.rows <= 3:
         return (4 if window.columns <= 15 else min(window.rows, 2)), False
-    if window.packed is None and (gpu or window.rows <= 5) and window.columns <= 11:
+    if window.packed is None and max(window.rows, window.columns) <= (7 if gpu else 5):
         return 8, not gpu
     return 4, not gpu
 
