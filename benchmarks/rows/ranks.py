@@ -28,7 +28,7 @@ def rows() -> Iterator[Race | Limit]:
                 f"median {size} {dtype}",
                 partial(photograph, dtype),
                 partial(gf.median, size=size),
-                [median_peer(size, dtype)],
+                [opencv_median(size) if dtype == "uint8" or size <= 5 else diplib_median(size)],
                 target,
                 _gpu_peers(size),
             )
@@ -67,16 +67,14 @@ def rows() -> Iterator[Race | Limit]:
         )
 
 
-def median_peer(size: int, dtype: str) -> Peer:
-    """The fastest that can do the job: OpenCV refuses the wider types above size 5."""
-    if dtype == "uint8" or size <= 5:
-        return Peer("OpenCV", lambda image: cv2.medianBlur(image, size))
-    return _diplib(size, "rectangular", size)
+def opencv_median(size: int) -> Peer:
+    """It refuses all but uint8 above size 5."""
+    return Peer("OpenCV", lambda image: cv2.medianBlur(image, size))
 
 
-def _diplib(size: int, shape: str, diameter: float) -> Peer:
+def diplib_median(size: int, is_disk: bool = False) -> Peer:
     def run(image: Any) -> Any:
-        kernel = dip.Kernel(diameter, shape)
+        kernel = dip.Kernel(size - 0.99, "elliptic") if is_disk else dip.Kernel(size, "rectangular")
         return np.asarray(dip.MedianFilter(dip.Image(image), kernel, ["zero order"]))
 
     return Peer("DIPlib", run, crop=min(max(4096 // size, 64), 512))
@@ -108,7 +106,7 @@ def _disks() -> Iterator[Race]:
             return cupy_ndimage.median_filter(image, footprint=cupy.asarray(disk), mode="nearest")
 
         for dtype in DTYPES:
-            peers = [_diplib(len(disk), "elliptic", 2 * radius + 0.01)]
+            peers = [diplib_median(len(disk), is_disk=True)]
             if dtype == "uint8":
                 peers.append(Peer("scikit-image", by_skimage, crop=512, frame=radius))
             yield Race(

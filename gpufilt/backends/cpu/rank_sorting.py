@@ -16,8 +16,11 @@ from gpufilt.backends.cpu.simd import cast, load, maximum, minimum, splat, store
 DIGIT_BITS = 11
 
 
-def sorting(capacity: int, index: type[np.unsignedinteger[Any]]) -> Method:
-    """``sort_keys(job, count)`` returns the address of the keys' indices, in rising order."""
+def sorting(capacity: int, index: Any) -> Method:
+    """``sort_keys(job, count)`` returns the address of the keys' indices, in rising order.
+
+    ``index`` is their NumPy type.
+    """
     scratch = {
         "keys": 8 * capacity,
         "order": 2 * np.dtype(index).itemsize * capacity,
@@ -28,7 +31,7 @@ def sorting(capacity: int, index: type[np.unsignedinteger[Any]]) -> Method:
 
 
 @functools.cache
-def _sorter(index: type[np.unsignedinteger[Any]]) -> Callable[..., int]:
+def _sorter(index: Any) -> Callable[..., int]:
     def sort_keys(at: int, count: int) -> int:
         no_unrolling()
         job = job_at(at)

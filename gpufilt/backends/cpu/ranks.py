@@ -20,7 +20,9 @@ from gpufilt.core.dtypes import DType, key_dtype, limits, staged_value
 from gpufilt.core.forcing import chosen
 from gpufilt.core.windows import Window
 
-_LONGEST_ORDINAL_SIDE = 209  # beyond, so few outputs share a region that slices are faster
+# Beyond these sides, so few outputs share a region that slices are faster.
+_LONGEST_ORDINAL_RECTANGLE = 191
+_LONGEST_ORDINAL_FOOTPRINT = 241
 _SCRATCH_BYTES = 52 << 20  # of all threads together, beside a quarter of the input
 _SLACK = 3 * CACHE_LINE
 _CYCLES = {"histograms": 15, "ordinal": 60, "slices": 400}
@@ -44,22 +46,30 @@ def window_rank(
     bands = -(-threads // (count * channels))
     tile = _tile(method, window, -(-rows // bands), rows, columns)
     plan = _plan(method, window, tile, images.dtype, border.mode == "shrink")
-    described = plan.job.copy()
-    for name, value in (
-        {"images": images.ctypes.data, "height": images.shape[1], "width": columns}
-        | {"out": out.ctypes.data, "top": top, "out_rows": rows, "channels": channels}
-        | {"mode": border.code, "omit_nan": border.omit_nan, "index": rank.among(window.area)}
-        | {"fill": _fill(border, images.dtype), **rank._asdict()}
-    ).items():
-        described[name] = value
+    described = _with(
+        plan.job,
+        images=images.ctypes.data,
+        height=images.shape[1],
+        width=columns,
+        channels=channels,
+        out=out.ctypes.data,
+        top=top,
+        out_rows=rows,
+        mode=border.code,
+        omit_nan=border.omit_nan,
+        fill=_fill(border, images.dtype),
+        index=rank.among(window.area),
+        scale=rank.scale,
+        offset=rank.offset,
+        divisor=rank.divisor,
+    )
     tiles = count * channels * -(-rows // tile[0]) * -(-columns // tile[1])
     tasks = np.array((0, tiles), np.int64)
 
     def work() -> None:
-        job, scratch = described.copy(), np.empty(plan.scratch_bytes, np.uint8)
+        scratch = np.empty(plan.scratch_bytes, np.uint8)
         start = scratch.ctypes.data + -scratch.ctypes.data % CACHE_LINE
-        for name, offset in plan.offsets.items():
-            job[name] = start + offset
+        job = _with(described, **{name: start + offset for name, offset in plan.offsets.items()})
         run_tiles(tasks, job.ctypes.data)
 
     affordable = (_SCRATCH_BYTES + images.nbytes // 4) // plan.scratch_bytes
@@ -69,7 +79,8 @@ def window_rank(
 def _fastest_method(window: Window, dtype: DType) -> str:
     if dtype.itemsize == 1 and window.packed is None:
         return "histograms"
-    return "ordinal" if max(window.rows, window.columns) <= _LONGEST_ORDINAL_SIDE else "slices"
+    longest = _LONGEST_ORDINAL_RECTANGLE if window.packed is None else _LONGEST_ORDINAL_FOOTPRINT
+    return "ordinal" if max(window.rows, window.columns) <= longest else "slices"
 
 
 def _tile(method: str, window: Window, tallest: int, rows: int, columns: int) -> tuple[int, int]:
@@ -107,7 +118,7 @@ def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, shri
     rows, columns = tile
     region_rows, region_columns = rows + window.rows - 1, columns + window.columns - 1
     least, greatest = (limit + _bias(dtype) for limit in limits(key_dtype(dtype)))
-    boxes = rectangles(window)
+    boxes = _rectangles(window)
     tables = {"rectangles": boxes}
     if window.packed is not None:
         tables["footprint"] = window.footprint
@@ -121,28 +132,45 @@ def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, shri
     if shrinks or dtype.kind == "f" or method == "slices":
         parts.append(counting(rows, columns, region_columns))
 
-    fields = {
-        "read_keys": address_of(key_reader(dtype)),
-        "write_keys": address_of(key_writer(dtype)),
-        **{"bias": _bias(dtype), "least": least, "greatest": greatest},
-        **{"has_nan": dtype.kind == "f", "above": window.rows // 2, "left": window.columns // 2},
-        **{"window_rows": window.rows, "window_columns": window.columns, "area": window.area},
-        **{"rows": rows, "columns": columns, "squared_radius": _squared_radius(window)},
-        **{"region_rows": region_rows, "region_columns": region_columns},
-        **{"rectangle_count": len(boxes), "edge_count": len(tables.get("edges", ()))},
+    job = _with(
+        np.zeros(1, JOB),
+        read_keys=address_of(key_reader(dtype)),
+        write_keys=address_of(key_writer(dtype)),
+        bias=_bias(dtype),
+        least=least,
+        greatest=greatest,
+        has_nan=dtype.kind == "f",
+        above=window.margins.above,
+        left=window.margins.left,
+        window_rows=window.rows,
+        window_columns=window.columns,
+        area=window.area,
+        squared_radius=_squared_radius(window),
+        rectangle_count=len(boxes),
+        edge_count=len(tables.get("edges", ())),
+        rows=rows,
+        columns=columns,
+        region_rows=region_rows,
+        region_columns=region_columns,
         **{name: table.ctypes.data for name, table in tables.items()},
-    }
+    )
     offsets, end = {"line": 0}, 8 * region_columns
     for part in parts:
-        fields |= part.fields
+        job = _with(job, **part.fields)
         for name, size in part.scratch.items():
             offsets[name] = end + -end % CACHE_LINE + _SLACK
             end = offsets[name] + size
-    job = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], JOB)
     return _Plan(job, offsets, end + CACHE_LINE + _SLACK, list(tables.values()))
 
 
-def rectangles(window: Window) -> np.ndarray[Any, Any]:
+def _with(job: np.ndarray[Any, Any], **fields: float) -> np.ndarray[Any, Any]:
+    changed = job.copy()
+    for name, value in fields.items():
+        changed[name] = value
+    return changed
+
+
+def _rectangles(window: Window) -> np.ndarray[Any, Any]:
     """The window as disjoint (top, bottom, left, right): equal rows share theirs."""
     if window.packed is None:
         return np.array([(0, window.rows, 0, window.columns)], np.int16)

@@ -153,7 +153,8 @@ def _write_routine(
     def read(node: Node) -> Any:
         if node.op == "carried":
             if node not in recalled:
-                recalled[node] = sweep.load(slot_at(*node.detail, node.type), INDEX(0))
+                slot, age = node.detail
+                recalled[node] = sweep.load(slot_at(slot, age, node.type), INDEX(0))
             return recalled[node]
         row, column = node.detail
         return sweep.load(staged[margins.above + row], sample, (margins.left + column) * channels)

@@ -30,7 +30,8 @@ def window_rank(
     count, rows, columns, channels = out.shape
     area, kind = window.area, c_type(images.dtype)
     shape = (window.rows, window.columns, area, rank.among(area))
-    selection = np.array([(rank, (*shape, border.omit_nan, window.packed is None))], _SELECTION)
+    rule = (rank.scale, rank.offset, rank.divisor)
+    selection = np.array([(rule, (*shape, border.omit_nan, window.packed is None))], _SELECTION)
     blocks, threads = -(-rows // _TILE) * -(-columns // _TILE) * channels, _THREADS
     method = chosen("large_ranks", _cheapest_method(window, images.itemsize))
     tables: tuple[Any, ...]

@@ -1,6 +1,6 @@
 """One rank of a window of any size and shape."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from gpufilt.backends.dispatch import primitive
 from gpufilt.core.arrays import Array
@@ -8,7 +8,8 @@ from gpufilt.core.borders import Border
 from gpufilt.core.windows import Window
 
 
-class Rank(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Rank:
     """Which sorted index to take, however many values "shrink" and "omit" leave in a window."""
 
     scale: float
@@ -38,7 +39,7 @@ class Rank(NamedTuple):
 def window_rank(
     images: Array, out: Array, window: Window, rank: Rank, border: Border, top: int = 0
 ) -> None:
-    """Sort each sample's window and pick one value. No window or rank compiles anything new.
+    """Sort each sample's window and pick one value. The rank is given at run time.
 
     Every border and NaN policy is offered. Where they leave a window empty, floats give NaN and
     integers the pixel itself. For small windows a network is faster: see ``filters.ranks``.
