@@ -5,7 +5,11 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import Future
+from contextlib import closing, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -13,7 +17,7 @@ import gpufilt as gf
 from gpufilt.batch import cluster, record
 from tests.running import STEP, contents, make_images, run
 
-pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
 
 # Every process of the run notes each address that it uses, and refuses any but loopback.
 SITECUSTOMIZE = """
@@ -86,6 +90,31 @@ def test_losing_a_worker_loses_no_file(expected, tmp_path):
     assert (summary.ok, summary.done) == (True, 24)
     assert contents("out") == expected
     assert contents("out", hidden=True).keys() - expected.keys() == {record.NAME}
+
+
+def test_only_the_file_that_kills_workers_fails(expected, monkeypatch):
+    """Dask gives up on the innocent tasks of a dying worker too; this client, on 002.png."""
+    deaths = ["001.png", "001.png", "002.png"]
+
+    def submit(function, *arguments, key):
+        if not arguments:
+            return function()
+        future, name = Future(), function.args[0].key
+        if name in deaths:
+            deaths.remove(name)
+            future.set_exception(distributed.KilledWorker(key, None, 3))
+        else:
+            future.set_result(function(*arguments))
+        return future
+
+    client = SimpleNamespace(status="running", nthreads=lambda: {"worker": 1}, submit=submit)
+    engine = cluster.open_engine(["cpu"], threading.Event())
+    monkeypatch.setattr(cluster, "_engine", lambda device: (["cpu"], engine))
+    monkeypatch.setattr(cluster, "connected", lambda scheduler: nullcontext(client))
+    with closing(engine):
+        ran = run("in", "-o", "out", "-f", STEP, "--scheduler", "mock")
+    assert ran.err.startswith("failed: in/001.png: every worker that took it died")
+    assert contents("out").keys() == expected.keys() - {"001.png"}
 
 
 def test_a_bad_address_is_refused_before_anything_is_written():

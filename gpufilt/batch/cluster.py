@@ -6,7 +6,7 @@ import logging
 import queue
 import threading
 import uuid
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -23,6 +23,8 @@ _THREADS_PER_WORKER = 4
 _TASKS_PER_THREAD = 4
 _POLL_SECONDS = 0.25
 _CONNECT_SECONDS = 15
+# A terminal signals the workers too, but it is the run that ends them, in good order.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 _opening = threading.Lock()
 
@@ -51,22 +53,43 @@ def connected(scheduler: Any) -> Iterator[Any]:
 def run_on_cluster(
     tasks: Iterable[Task], settings: Settings, device: str, client: Any, stop: threading.Event
 ) -> Generator[Receipt, None, None]:
-    """The files as they finish. Only a few tasks for each thread are known to Dask at a time."""
-    run = uuid.uuid4().hex[:8]
+    """The files as they finish."""
+    killed_worker = import_extra("distributed", "dask").KilledWorker
     # A task and not scattered data, which would be gone with the worker that holds it.
-    shared = client.submit(functools.partial(_unchanged, settings), key=f"settings-{run}")
-    numbered = enumerate(tasks)
+    shared = client.submit(functools.partial(_unchanged, settings), key=_new_key("settings"))
+
+    def submit(task: Task) -> Any:
+        return client.submit(functools.partial(process, task), shared, device, key=_new_key("file"))
+
+    suspects = []
+    for task, result in _results(tasks, submit, client, stop):
+        if isinstance(result, killed_worker):
+            suspects.append(task)
+        else:
+            yield _receipt(task, result, settings)
+    # Dask gives up on every task that shared its workers with a fatal one, so each is tried alone.
+    for suspect in suspects:
+        for task, result in _results([suspect], submit, client, stop):
+            fatal = ValueError("every worker that took it died; they may lack the memory for it")
+            yield _receipt(task, fatal if isinstance(result, killed_worker) else result, settings)
+
+
+def _results(
+    tasks: Iterable[Task], submit: Callable[[Task], Any], client: Any, stop: threading.Event
+) -> Iterator[tuple[Task, Receipt | Exception]]:
+    """Only a few tasks for each thread are known to Dask at a time."""
+    waiting = iter(tasks)
     pending: dict[Any, Task] = {}
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
     room = _room(client)
     try:
         for turn in itertools.count(1):
-            for number, task in itertools.islice(numbered, max(room - len(pending), 0)):
-                key = (f"gpufilt-{run}", number)
-                future = client.submit(functools.partial(process, task), shared, device, key=key)
-                pending[future] = task
+            if stop.is_set():
+                return
+            for task in itertools.islice(waiting, max(room - len(pending), 0)):
+                pending[future := submit(task)] = task
                 future.add_done_callback(ended.put)
-            if not pending or stop.is_set():
+            if not pending:
                 return
             try:
                 future = ended.get(timeout=_POLL_SECONDS)
@@ -75,7 +98,7 @@ def run_on_cluster(
             if client.status != "running":
                 raise ConnectionError("the Dask scheduler was lost")
             if future is not None:
-                yield _receipt(future, Passage(pending.pop(future), settings))
+                yield pending.pop(future), _result(future)
             if future is None or turn % room == 0:  # workers come and go
                 room = _room(client)
     finally:
@@ -110,11 +133,19 @@ def _unchanged(settings: Settings) -> Settings:
     return settings
 
 
-def _receipt(future: Any, passage: Passage) -> Receipt:
+def _new_key(kind: str) -> str:
+    return f"gpufilt_{kind}-{uuid.uuid4().hex}"
+
+
+def _result(future: Any) -> Receipt | Exception:
     try:
         return future.result()
-    except Exception as error:  # it kills every worker that tries it, or they lack gpufilt
-        return passage.receipt(error)
+    except Exception as error:  # the workers died, or lack gpufilt
+        return error
+
+
+def _receipt(task: Task, result: Receipt | Exception, settings: Settings) -> Receipt:
+    return Passage(task, settings).receipt(result) if isinstance(result, Exception) else result
 
 
 def _room(client: Any) -> int:
@@ -134,6 +165,7 @@ def _local_cluster(distributed: Any) -> Any:
         # Even without a dashboard it serves HTTP, by default on a fixed port.
         scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
         memory_limit=0,
+        preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
         env={"GPUFILT_NUM_THREADS": str(threads)},
     )

@@ -51,7 +51,7 @@ def process_files(
     format : str, optional
         Such as "tiff". By default that of an output file's name, or else each input's own.
     quality : int
-        From 1 to 100, for JPEG and lossy WebP.
+        From 1 to 100, for JPEG.
     overwrite : bool
         Replace outputs that exist.
     resume : bool

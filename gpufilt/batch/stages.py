@@ -152,6 +152,6 @@ def describe(error: BaseException) -> str:
         return error.strerror[0].lower() + error.strerror[1:]
     if isinstance(error, MemoryError):
         return f"out of memory: {error}" if str(error) else "out of memory"
-    if isinstance(error, ValueError | TypeError):
+    if isinstance(error, ValueError | TypeError | OSError):
         return str(error)
     return f"{type(error).__name__}: {error}"

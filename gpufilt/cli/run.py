@@ -44,9 +44,7 @@ def command(
         str | None,
         Option("--format", metavar="NAME", help="Such as png or tiff; by default the input's."),
     ] = None,
-    quality: Annotated[
-        int, Option("--quality", metavar="1-100", help="For JPEG and lossy WebP.")
-    ] = io.QUALITY,
+    quality: Annotated[int, Option("--quality", metavar="1-100", help="For JPEG.")] = io.QUALITY,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")] = False,
     resume: Annotated[
         bool, Option("--resume", help="Skip the files that are finished and unchanged.")
