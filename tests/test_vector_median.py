@@ -8,7 +8,7 @@ from tests.reference.order import vector_median, vector_sums, window_offsets
 from tests.reference.windows import MODES
 from tests.support import assert_same, random_image
 
-ALGORITHMS = ["tiles", "general"]
+ALGORITHMS = ["compiled", "general"]
 RING = np.array([[1, 1, 1, 0], [1, 0, 0, 1], [0, 1, 1, 1]])
 
 

@@ -34,6 +34,7 @@ def rows() -> Iterator[Race | Limit]:
     for name in ("opening", "top_hat", "morphological_gradient"):
         yield _morphology(name, 15, "uint8")
     yield _vector_median(3, "uint8", target=100)
+    yield _vector_median(3, "uint8", tuned=True)
     yield _vector_median(3, "float32")
     yield _vector_median(7, "uint8")
     for size, dtype in ((3, "uint8"), (5, "uint8"), (5, "float32"), (15, "uint8")):
@@ -92,13 +93,15 @@ def _windows(image: Any, size: int) -> Any:
     return np.stack([shifted.pop(size * size // 2), *shifted])
 
 
-def _vector_median(size: int, dtype: str, target: float | None = None) -> Race:
-    def in_numpy(image: Any, work: type = np.float32) -> Any:
+def _vector_median(size: int, dtype: str, target: float | None = None, tuned: bool = False) -> Race:
+    """Plain NumPy takes norms along the last axis. Tuned, it splits the channels into planes."""
+
+    def in_numpy(image: Any) -> Any:
         pixels = _windows(image, size)
-        planes = np.moveaxis(pixels, -1, 1).astype(work, order="C")
-        sums = np.zeros(pixels.shape[:3], work)
+        vectors = (np.moveaxis(pixels, -1, 1) if tuned else pixels).astype(np.float32, order="C")
+        sums = np.zeros(pixels.shape[:3], np.float32)
         for one, other in itertools.combinations(range(size * size), 2):
-            distance = np.sqrt(np.square(planes[one] - planes[other]).sum(axis=0))
+            distance = np.linalg.norm(vectors[one] - vectors[other], axis=0 if tuned else -1)
             sums[one] += distance
             sums[other] += distance
         # Sums that differ only by rounding tie.
@@ -106,10 +109,10 @@ def _vector_median(size: int, dtype: str, target: float | None = None) -> Race:
         return np.take_along_axis(pixels, winners[None, ..., None], axis=0)[0]
 
     return Race(
-        f"vector_median {size} RGB {dtype}",
+        f"vector_median {size} RGB {dtype}{', against tuned NumPy' * tuned}",
         partial(photograph, dtype, colour=True),
         partial(gf.vector_median, size=size),
-        [Peer("NumPy", in_numpy, crop=256 if size == 3 else 128)],
+        [Peer("NumPy", in_numpy, crop=256 if size == 3 else 64)],
         target,
     )
 

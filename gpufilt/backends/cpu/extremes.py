@@ -70,6 +70,8 @@ def _extend_suffix(pixels: Any, shorter: Any, suffix: Any, width: int, code: Any
     index = 0
     while index < width:
         at = min(index, width - lanes)
+        prefetch(pixels, index - width)
+        prefetch(suffix, index - width)
         keys = encoded(load(pixels, at, lanes), code)
         store(suffix, at, maximum(keys, load(shorter, at, lanes)))
         index += lanes
@@ -93,16 +95,16 @@ def _extend_prefix(
 
 @helper
 def _finish_row(
-    line: Any, first: int, second: int, target: Any, width: int, code: Any, coming: Any
+    line: Any, first: int, second: int, pixels: Any, target: Any, width: int, code: Any
 ) -> None:
-    """The last two doublings. Meanwhile the ``coming`` rows are fetched."""
+    """The last two doublings. Meanwhile the rows below ``pixels`` and ``target`` are fetched."""
     no_unrolling()
     lanes = lanes_of(line)
     index = 0
     while index < width:
         at = min(index, width - lanes)
-        prefetch(coming[0], index)
-        prefetch(coming[1], index)
+        prefetch(pixels, index + width)
+        prefetch(target, index + width)
         store(target, at, decoded(doubled_twice(line, at, first, second), code))
         index += lanes
 
@@ -182,9 +184,9 @@ def _sweep_blocks(
                     pointer(line, -left * channels),
                     shift * channels,
                     (across - span - shift) * channels,
+                    pixels,
                     target,
                     width,
                     code,
-                    (pointer(pixels, width), pointer(target, block * width)),
                 )
             first += outputs

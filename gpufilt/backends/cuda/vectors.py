@@ -36,7 +36,7 @@ def select_vectors(images: Array, out: Array, window: Window, norm: int, border:
     is_small = max(window.rows, window.columns) <= longest and channels <= MAX_INTERLEAVED
     sides = integers(window.rows, window.columns, window.area)
     stretches = -(-columns // _COLUMN_THREADS)
-    if chosen("vectors", "tiles" if is_small else "general") == "tiles":
+    if chosen("vectors", "compiled" if is_small else "general") == "compiled":
         bits = sum(marked << place for place, marked in enumerate(window.packed or b""))
         name = f"select_in_tiles<{types}, {window.rows}, {window.columns}, {channels}, {bits}ull>"
         down = -(-rows // (_TILE_ROWS + 1 - window.rows))

@@ -22,8 +22,7 @@ Rule: TypeAlias = Callable[[Value, Value, DType], Value]
 """Given a window's greatest and least value and the result's type, the result."""
 
 _LONGEST_NETWORK_SIDE = 9
-_LARGEST_NETWORK_CPU = 25
-_LARGEST_NETWORK_GPU = 81
+_LARGEST_CPU_RECTANGLE = 25  # beyond this area, the separable sweep is faster
 
 
 def find_extreme(
@@ -73,9 +72,9 @@ def _algorithm(source: Array, element: Element, border: Border) -> str:
     if border.omit_nan and source.dtype.kind == "f":
         return chosen("extremes", general).replace("network", general)
     window = element.window
-    is_small = max(window.rows, window.columns) <= _LONGEST_NETWORK_SIDE and window.area <= (
-        _LARGEST_NETWORK_GPU if on_gpu(source) else _LARGEST_NETWORK_CPU
-    )
+    is_small = max(window.rows, window.columns) <= _LONGEST_NETWORK_SIDE
+    if element.is_rectangle and not on_gpu(source):
+        is_small = is_small and window.area <= _LARGEST_CPU_RECTANGLE
     return chosen("extremes", "network" if is_small else general)
 
 
