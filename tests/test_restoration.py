@@ -94,6 +94,16 @@ def test_the_default_border_does_not_ring_on_a_crop(blur):
     assert gf.psnr(sharp, default) > max(gf.psnr(sharp, blurred), gf.psnr(sharp, wrapped)) + 2
 
 
+def test_refining_removes_the_ripples_of_an_oblique_blur(backend):
+    crop, blur = np.s_[60:171, 130:250], "motion(15;30)"
+    sharp, blurred = data.camera()[crop], gf.degrade(data.camera(), blur)[crop]
+    batch = np.stack([blurred, np.zeros_like(blurred), np.full_like(blurred, 100)])
+    refined, black, grey = backend(gf.wiener, batch, blur, 0.002, refine=5)
+    assert gf.psnr(sharp, refined) > gf.psnr(sharp, gf.wiener(blurred, blur, 0.002)) + 5
+    assert (black == 0).all()
+    assert (grey == 100).all()
+
+
 def test_a_blur_is_estimated_from_a_patch_and_serves_any_size(backend, rng):
     psf = rng.random((5, 4))
     psf /= psf.sum()
@@ -134,6 +144,7 @@ def test_a_blur_is_measured_from_a_point_of_light(backend, rng):
         (gf.wiener, {"psf": [[1]], "k": -1}, "k must be a finite number of at least 0"),
         (gf.wiener, {"psf": [[1]], "k": np.ones((6, 6))}, "k must have the transformed grid's"),
         (gf.wiener, {"psf": [[1]], "k": -np.ones((12, 12))}, "k must be at least 0"),
+        (gf.wiener, {"psf": [[1]], "refine": 5, "mode": "wrap"}, "mode='wrap' has none"),
         (gf.inverse_filter, {"psf": [[1]], "cutoff": 70}, "radius=70"),
         (gf.estimate_transfer, {"sharp": np.ones((6, 7))}, "sharp must have the shape of"),
         (gf.estimate_transfer, {"sharp": np.ones((6, 6))}, "sharp is flat"),

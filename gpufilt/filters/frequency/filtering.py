@@ -11,6 +11,7 @@ from gpufilt.filters.frequency import bands
 from gpufilt.filters.frequency.arguments import as_transfer
 from gpufilt.filters.frequency.bands import Frequencies, Shape
 from gpufilt.filters.frequency.function import Transfer
+from gpufilt.filters.frequency.logarithm import through_logarithm
 from gpufilt.filters.frequency.recipe import GridMode, apply_transfer
 from gpufilt.filters.operation import operation
 
@@ -327,6 +328,5 @@ def homomorphic(
     """
     call = Call(images, channel_axis, out)
     transfer = bands.emphasis(cutoff, low, high, radius=radius)
-    return apply_transfer(
-        call, transfer, mode, cval, same_result(call.dtype, dtype), of_logarithm=True
-    )
+    result, detour = same_result(call.dtype, dtype), through_logarithm(call.dtype, cval)
+    return apply_transfer(call, transfer, mode, cval, result, detour=detour)

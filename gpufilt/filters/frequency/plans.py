@@ -9,7 +9,6 @@ from gpufilt.backends.caches import DeviceCache
 from gpufilt.core.arrays import Array, empty, on_gpu, upload
 from gpufilt.core.borders import Mode, source_indices
 from gpufilt.core.dtypes import DType
-from gpufilt.core.forcing import chosen
 from gpufilt.filters.frequency.function import Response, Transfer
 from gpufilt.filters.frequency.grid import Grid, Indices, Points, signed
 
@@ -42,11 +41,17 @@ def grid_shape(image: tuple[int, int], mode: Mode) -> tuple[int, int]:
     return image if mode == "wrap" else (2 * image[0], 2 * image[1])
 
 
-def plan_for(source: Array, transfer: Transfer, mode: Mode, dtype: DType) -> Plan:
-    """The plan for four-axis images that are transformed as ``dtype``."""
-    image = source.shape[1:3]
-    grid = Grid(grid_shape(image, mode), image, source)
-    by_cosines = mode == "reflect" and transfer._traits.even and chosen("reflect", "dct") == "dct"
+def plan_for(
+    like: Array,
+    image: tuple[int, int],
+    transfer: Transfer,
+    mode: Mode,
+    dtype: DType,
+    on_grid: bool = False,
+) -> Plan:
+    """The plan for images that are transformed as ``dtype``; ``on_grid`` rules out the shortcut."""
+    grid = Grid(grid_shape(image, mode), image, like)
+    by_cosines = mode == "reflect" and transfer._traits.even and not on_grid
 
     def make() -> Plan:
         with np.errstate(all="ignore"):
@@ -56,7 +61,7 @@ def plan_for(source: Array, transfer: Transfer, mode: Mode, dtype: DType) -> Pla
 
     if transfer._traits.digest is None:
         return make()
-    return _plans.get(source, (repr(transfer), image, mode, dtype, by_cosines), make)
+    return _plans.get(like, (repr(transfer), image, mode, dtype, by_cosines), make)
 
 
 def _cosine_plan(grid: Grid, transfer: Transfer, dtype: DType) -> Plan:

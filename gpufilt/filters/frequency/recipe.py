@@ -1,24 +1,23 @@
 """Extend, transform, multiply, transform back and crop: the path of every frequency filter."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Literal, TypeAlias, get_args
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
 from gpufilt.backends.primitives.cosines import Samples, gather, multiply_cosines
 from gpufilt.backends.primitives.fourier import inverse_real_fft, multiply_spectrum, real_fft
-from gpufilt.backends.primitives.pixels import run_pixels
 from gpufilt.backends.primitives.totals import sum_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, limits
+from gpufilt.core.forcing import chosen
 from gpufilt.core.slabs import slabs
 from gpufilt.filters.call import Call
-from gpufilt.filters.conversion import convert_into
+from gpufilt.filters.conversion import convert, convert_into
 from gpufilt.filters.frequency.function import Transfer
 from gpufilt.filters.frequency.plans import Plan, grid_shape, plan_for
-from gpufilt.programs.elementary import expm1, log1p
 from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import Value
 
@@ -29,6 +28,15 @@ _MOST_FLOAT32_LEVELS = 1e6  # amplified beyond this, float32's rounding could re
 _ALONE_SAMPLES = 1 << 20  # from this size on, an image's channels are transformed one by one
 
 
+class Detour(NamedTuple):
+    """Steps around the filter. They change float planes (images, channels, rows, columns)."""
+
+    before: Callable[[Array], None]
+    after: Callable[[Array], None] | None = None
+    on_grid: bool = False
+    """Whether they need the extended image itself, and not its samples in any order."""
+
+
 def apply_transfer(
     call: Call,
     transfer: Transfer,
@@ -37,28 +45,47 @@ def apply_transfer(
     result: DType,
     *,
     name: str = "transfer",
-    of_logarithm: bool = False,
+    detour: Detour | None = None,
 ) -> Array:
     """The images filtered by ``transfer``, which the caller knows as ``name``."""
     cval = checks.number("cval", cval)
     cval = cval if mode == "constant" else 0
     check_fit(call, transfer, mode, name)
-    if of_logarithm and cval <= -1:
-        raise ValueError(f"cval must be above -1, where log(1 + x) is defined, not {cval:g}")
+    before, after, on_grid = detour or (None, None, chosen("reflect", "cosines") == "padded")
 
     def compute(source: Array, out: Array) -> None:
         dtype = precision(source, result, transfer._traits.largest_gain, cval)
-        if of_logarithm:
-            _check_logarithm(source)
-        plan = plan_for(source, transfer, mode, dtype)
-        is_plain = mode == "wrap" and source.shape[3] == 1 and not of_logarithm
-        for images, channels in plane_groups(source, math.prod(plan.shape), dtype):
-            if is_plain:
-                _filter_plainly(source[images], out[images], plan, dtype)
+        plan = plan_for(source, source.shape[1:3], transfer, mode, dtype, on_grid)
+
+        def prepared(images: Array, channels: range) -> Array:
+            planes = to_planes(images, channels, plan.inward, dtype, cval)
+            if before is not None:
+                before(planes)
+            return planes
+
+        for batch, channels in plane_groups(source, math.prod(plan.shape), dtype):
+            if mode == "wrap" and source.shape[3] == 1 and detour is None:
+                # Nothing is reordered, so floats need no copy.
+                planes = filtered(convert(source[batch], dtype)[..., 0], plan)
+                convert_into(planes.reshape(*planes.shape, 1), out[batch])
             else:
-                _filter(source[images], out[images], channels, plan, dtype, cval, of_logarithm)
+                planes = filtered(prepared(source[batch], channels), plan)
+                if after is not None:
+                    after(planes)
+                from_planes(planes, out[batch], channels, plan.outward)
+            del planes
 
     return call.run(compute, result)
+
+
+def filtered(planes: Array, plan: Plan) -> Array:
+    spectrum = real_fft(planes)
+    del planes  # if the caller kept none, the inverse transform can have their memory
+    if plan.turns:
+        multiply_cosines(spectrum.reshape(-1, *spectrum.shape[-2:]), plan.gains, *plan.turns)
+    else:
+        multiply_spectrum(spectrum, plan.gains)
+    return inverse_real_fft(spectrum, plan.shape[1])
 
 
 def check_fit(call: Call, transfer: Transfer, mode: GridMode, name: str) -> None:
@@ -122,43 +149,6 @@ def from_planes(planes: Array, out: Array, channels: range, indices: tuple[Array
     gather(planes, Samples.planar(planes), out, Samples.interleaved(out, channels), indices)
 
 
-def _filter(
-    source: Array,
-    out: Array,
-    channels: range,
-    plan: Plan,
-    dtype: DType,
-    cval: float,
-    of_logarithm: bool,
-) -> None:
-    planes = to_planes(source, channels, plan.inward, dtype, cval)
-    if of_logarithm:
-        run_pixels(planes, PixelProgram(_log1p), [planes])
-    spectrum = real_fft(planes)
-    del planes  # so that the inverse transform can have its memory
-    planes = _filtered(spectrum, plan)
-    if of_logarithm:
-        run_pixels(planes, PixelProgram(_expm1), [planes])
-    from_planes(planes, out, channels, plan.outward)
-
-
-def _filter_plainly(source: Array, out: Array, plan: Plan, dtype: DType) -> None:
-    """Grey images that are not extended need no reordering, and floats no copy."""
-    if source.dtype != dtype:
-        source, stored = empty(source, source.shape, dtype), source
-        convert_into(stored, source)
-    planes = _filtered(real_fft(source.reshape(source.shape[:3])), plan)
-    convert_into(planes.reshape(out.shape), out)
-
-
-def _filtered(spectrum: Array, plan: Plan) -> Array:
-    if plan.turns:
-        multiply_cosines(spectrum.reshape(-1, *spectrum.shape[-2:]), plan.gains, *plan.turns)
-    else:
-        multiply_spectrum(spectrum, plan.gains)
-    return inverse_real_fft(spectrum, plan.shape[1])
-
-
 def _not_finite(source: Array, name: str) -> str:
     if bool(library(source).isfinite(source).all()):
         return f"the values of {name} are too large for a Fourier transform: their sum overflows"
@@ -168,18 +158,5 @@ def _not_finite(source: Array, name: str) -> str:
     )
 
 
-def _check_logarithm(source: Array) -> None:
-    if source.dtype.kind != "u" and (least := float(source.min())) <= -1:
-        raise ValueError(f"images must be above -1, where log(1 + x) is defined, not {least:g}")
-
-
 def _magnitude(inputs: Sequence[Value]) -> Value:
     return abs(inputs[0]).astype(np.float64)
-
-
-def _log1p(inputs: Sequence[Value]) -> Value:
-    return log1p(inputs[0])
-
-
-def _expm1(inputs: Sequence[Value]) -> Value:
-    return expm1(inputs[0])

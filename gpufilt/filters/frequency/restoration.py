@@ -15,11 +15,13 @@ from gpufilt.filters.frequency.arguments import as_blur, as_noise_ratio
 from gpufilt.filters.frequency.bands import lowpass
 from gpufilt.filters.frequency.function import Transfer, derived
 from gpufilt.filters.frequency.grid import Points
-from gpufilt.filters.frequency.recipe import GridMode, apply_transfer, check_fit
+from gpufilt.filters.frequency.outside import refine_outside
+from gpufilt.filters.frequency.recipe import Detour, GridMode, apply_transfer, check_fit
 from gpufilt.filters.operation import operation
 
 TOPIC = "Restoration"
 
+_MOST_STEPS = 100
 _LEAST_DIVISOR = 1e-250  # a smaller gain counts as 0: dividing by it would overflow the transform
 
 
@@ -31,6 +33,13 @@ def _wiener(points: Points, blur: Array, ratio: Array) -> Array:
     conjugate = blur.conj()
     power = (blur * conjugate).real + points.xp.abs(ratio)
     return conjugate * points.xp.where(power < _LEAST_DIVISOR, 0, 1 / power)
+
+
+def _misfit(points: Points, blur: Array, ratio: Array) -> Array:
+    """The share of each frequency that Wiener's filter must put down to noise."""
+    signal = (blur * blur.conj()).real
+    power = signal + points.xp.abs(ratio)
+    return points.xp.where(power < _LEAST_DIVISOR, 1, 1 - signal / power)
 
 
 @operation(TOPIC, "same", whole_image, {"psf": "motion(5;30)"})
@@ -122,6 +131,7 @@ def wiener(
     psf: Transfer | str | Array,
     k: float | Transfer | Array = 0.01,
     *,
+    refine: int = 0,
     normalize: bool = False,
     mode: GridMode = "reflect",
     cval: float = 0,
@@ -140,6 +150,9 @@ def wiener(
         The ratio of the noise's power to the image's: less is sharper and noisier. A flat area
         comes out 1 + k times darker. An array holds a ratio for each frequency, in the
         transformed grid's shape and centred as by ``fftshift``.
+    refine : int
+        Steps spent on estimating what lies beyond the border, each as costly as the filter.
+        About 5 remove the ripples that an oblique or lopsided blur leaves there.
     normalize : bool
         Divide an array `psf` by its sum, as a picture of one needs. Otherwise it is used as given.
     mode : {'reflect', 'mirror', 'nearest', 'wrap', 'constant'}
@@ -156,4 +169,10 @@ def wiener(
     check_fit(call, ratio, mode, "k")
     gain = 0.5 / math.sqrt(least) if least else math.inf
     restorer = derived(f"wiener({blur};{ratio})", _wiener, [blur, ratio], largest_gain=gain)
-    return apply_transfer(call, restorer, mode, cval, same_result(call.dtype, dtype), name="psf")
+    result, detour = same_result(call.dtype, dtype), None
+    if refine := checks.integer("refine", refine, 0, _MOST_STEPS):
+        if mode == "wrap":
+            raise ValueError("refine works on the image's extension, but mode='wrap' has none")
+        misfit = derived(f"misfit({blur};{ratio})", _misfit, [blur, ratio])
+        detour = Detour(partial(refine_outside, misfit, mode, refine), on_grid=True)
+    return apply_transfer(call, restorer, mode, cval, result, name="psf", detour=detour)
