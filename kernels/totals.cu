@@ -10,26 +10,26 @@ template <int Inputs> struct Batch {
   i64 strides[Inputs];  // from image to image
 };
 
-template <class Program, class... In>
+template <class Program, class Sum, class... In>
 __global__ void __launch_bounds__(total_threads)
     sum_pixels(f64* __restrict__ partial, Batch<sizeof...(In)> batch,
                typename Program::Parameters parameters, const In*... inputs) {
-  __shared__ f64 of_warps[total_threads / warp_lanes];
+  __shared__ Sum of_warps[total_threads / warp_lanes];
   const i64 image = batch_index(), first = i64(blockIdx.x) * piece_samples;
   if (image >= batch.images) return;
   int index = 0;
   ((inputs += image * batch.strides[index++] + first), ...);
   const i32 count = i32(lesser<i64>(batch.length - first, piece_samples));
 
-  f64 sum = 0;
+  Sum sum = 0;
 #pragma unroll 4
   for (i32 i = threadIdx.x; i < count; i += total_threads) {
-    Program::run(inputs[i]..., parameters, [&](int, f64 term) { sum += term; });
+    Program::run(inputs[i]..., parameters, [&](int, auto term) { sum += Sum(term); });
   }
   for (int step = warp_lanes / 2; step > 0; step /= 2) sum += __shfl_xor_sync(whole_warp, sum, step);
   if (threadIdx.x % warp_lanes == 0) of_warps[threadIdx.x / warp_lanes] = sum;
   __syncthreads();
   if (threadIdx.x != 0) return;
   for (int warp = 1; warp < total_threads / warp_lanes; ++warp) sum += of_warps[warp];
-  partial[image * gridDim.x + blockIdx.x] = sum;
+  partial[image * gridDim.x + blockIdx.x] = f64(sum);
 }

@@ -59,8 +59,16 @@ def test_ssim_of_a_batch_of_floats(backend, rng):
     np.testing.assert_allclose(measure(backend, gf.ssim, reference, images), expected, rtol=1e-10)
 
 
-def test_snr(backend, rng):
-    reference, images = (random_image(rng, (3, 20, 30), "uint8") for _ in range(2))
+@pytest.mark.parametrize("dtype", ["uint8", "int16"])
+def test_the_greatest_errors_do_not_overflow(backend, dtype):
+    least, greatest = np.iinfo(dtype).min, np.iinfo(dtype).max
+    black, white = (np.full((200, 200), value, dtype) for value in (least, greatest))
+    assert measure(backend, gf.mse, black, white) == (greatest - least) ** 2
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int16"])
+def test_snr(backend, rng, dtype):
+    reference, images = (random_image(rng, (3, 20, 30), dtype) for _ in range(2))
     error = ((reference - images.astype(float)) ** 2).sum(axis=(1, 2))
     for signal, top in (("images", images), ("reference", reference)):
         expected = 10 * np.log10((top.astype(float) ** 2).sum(axis=(1, 2)) / error)

@@ -23,9 +23,10 @@ def sum_pixels(
     program: PixelProgram,
     others: Sequence[Array] = (),
     parameters: Sequence[float] = (),
+    terms: DType = FLOAT64,
 ) -> Array:
     inputs = (images, *others)
-    kernel, layout = _plan(program, tuple([array.dtype for array in inputs]))
+    kernel, layout = _plan(program, tuple([array.dtype for array in inputs]), terms)
     length = images.size // len(images)
     partial = empty(images, (len(images), -(-length // _BLOCK_SAMPLES)), FLOAT64)
     shape = [len(images), length, *(length * (len(array) > 1) for array in inputs)]
@@ -42,7 +43,8 @@ def sum_pixels(
 
 
 @functools.lru_cache(maxsize=512)
-def _plan(program: PixelProgram, sources: tuple[DType, ...]) -> tuple[Kernel, DType]:
-    generated, layout = pixel_source(program, sources, FLOAT64)
-    name = f"sum_pixels<Program, {', '.join(map(c_type, sources))}>"
+def _plan(program: PixelProgram, sources: tuple[DType, ...], terms: DType) -> tuple[Kernel, DType]:
+    generated, layout = pixel_source(program, sources, terms)
+    sums = "f64" if terms == FLOAT64 else f"u{16 * terms.itemsize}"
+    name = f"sum_pixels<Program, {sums}, {', '.join(map(c_type, sources))}>"
     return Kernel("totals.cu", name, generated), layout

@@ -8,7 +8,7 @@ import numpy as np
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.greyscale import natural_scale
-from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.layout import ChannelAxis, Layout
 from gpufilt.filters.call import Call
 
 TOPIC = "Measuring and choosing"
@@ -22,17 +22,8 @@ class Comparison:
         self.images = Call(images, channel_axis, joint=True)
         reference = self.images.companion(reference, "reference")
         layout = self.images.layout
-        own_axes = (*layout.image_axes, layout.channel_axis)
-        single = [side if axis in own_axes else 1 for axis, side in enumerate(layout.shape)]
-        bare = tuple(side for axis, side in enumerate(layout.shape) if axis in own_axes)
-        if reference.shape not in (layout.shape, tuple(single), bare):
-            or_one = "" if bare == layout.shape else f", or that of one of them, {bare}"
-            raise ValueError(
-                f"reference must have the images' shape, {layout.shape}{or_one}, "
-                f"not {reference.shape}"
-            )
         if reference.shape != layout.shape:
-            reference = reference.reshape(single)
+            reference = _as_batch_of_one(reference, layout)
         self.reference = Call(reference, layout.channel_axis, joint=True)
 
     def measure(self, compute: Callable[[Array, Array], Array]) -> Array:
@@ -67,3 +58,15 @@ class Comparison:
 def holds_negatives(planes: Array) -> Array:
     """For each image, whether any sample is below 0."""
     return planes.reshape(len(planes), -1).min(axis=1) < 0
+
+
+def _as_batch_of_one(reference: Array, layout: Layout) -> Array:
+    own_axes = (*layout.image_axes, layout.channel_axis)
+    single = tuple(side if axis in own_axes else 1 for axis, side in enumerate(layout.shape))
+    bare = tuple(side for axis, side in enumerate(layout.shape) if axis in own_axes)
+    if reference.shape not in (single, bare):
+        or_one = "" if bare == layout.shape else f", or that of one of them, {bare}"
+        raise ValueError(
+            f"reference must have the images' shape, {layout.shape}{or_one}, not {reference.shape}"
+        )
+    return reference.reshape(single)

@@ -4,9 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
+
 from gpufilt.backends.primitives.totals import sum_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library
+from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.filters.operation import operation
@@ -26,12 +29,22 @@ def _squared_difference(inputs: Sequence[Value]) -> Value:
 
 
 def _square(inputs: Sequence[Value]) -> Value:
-    value = inputs[0].astype("float64")
+    value = inputs[0].astype(_square_type(inputs[0].dtype))
     return value * value
 
 
+def _square_type(dtype: DType) -> DType:
+    is_narrow = dtype.kind != "f" and dtype.itemsize <= 2
+    return np.dtype(f"u{2 * dtype.itemsize}") if is_narrow else FLOAT64
+
+
 def _squared_error(reference: Array, images: Array) -> Array:
-    return sum_pixels(images, PixelProgram(_squared_difference), [reference])
+    terms = _square_type(images.dtype) if images.dtype == reference.dtype else FLOAT64
+    return sum_pixels(images, PixelProgram(_squared_difference), [reference], terms=terms)
+
+
+def _energy(images: Array) -> Array:
+    return sum_pixels(images, PixelProgram(_square), terms=_square_type(images.dtype))
 
 
 def _mean_squared_error(reference: Array, images: Array) -> Array:
@@ -119,7 +132,7 @@ def snr(
 
     def compute(reference: Array, images: Array) -> Array:
         xp, error = library(images), _squared_error(reference, images)
-        energy = sum_pixels(images if signal == "images" else reference, PixelProgram(_square))
+        energy = _energy(images if signal == "images" else reference)
         return xp.where(error == 0, math.inf, 10 * xp.log10(energy / error))
 
     return Comparison(reference, images, channel_axis).measure(compute)
