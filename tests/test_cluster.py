@@ -17,6 +17,7 @@ import gpufilt as gf
 from gpufilt.batch import cluster, record
 from tests.running import STEP, contents, make_images, run
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 # Every process of the run notes each address that it uses, and refuses any but loopback.
@@ -82,10 +83,12 @@ def test_a_local_cluster_stays_on_loopback(expected, tmp_path):
 )
 def test_losing_a_worker_loses_no_file(expected, tmp_path):
     steps = [functools.partial(die_once, folder=tmp_path), STEP]
-    with cluster.connected("local") as client:
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": 0})
+    with impatient, cluster.connected("local") as client:
         assert len(client.nthreads()) == 2
         address = client.scheduler.address
         summary = gf.process_files("in", "out", steps, scheduler=address, device="cpu")
+        assert len(client.cluster.workers) == 2, "the lost worker is to be replaced"
     assert Path("killed").exists()
     assert (summary.ok, summary.done) == (True, 24)
     assert contents("out") == expected

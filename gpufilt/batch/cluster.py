@@ -40,6 +40,9 @@ def connected(scheduler: Any) -> Iterator[Any]:
         raise TypeError(f"scheduler must be 'local', an address or a Client, not {scheduler!r}")
     with ExitStack() as stack:
         if scheduler.lower() == "local":
+            # Or Dask retires a worker that is slow to restart, until the run has none left.
+            patience = {"distributed.deploy.lost-worker-timeout": "365d"}
+            stack.enter_context(import_extra("dask", "dask").config.set(patience))
             cluster = stack.enter_context(_local_cluster(distributed))
             yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             return
