@@ -174,6 +174,26 @@ def test_an_array_parameter_takes_a_file_found_from_the_pipeline_file(probe, tmp
     assert gf.Pipeline.load("moved/saved.toml") != pipeline
 
 
+def test_a_transfer_function_is_kept_as_its_text(tmp_path):
+    blur = gf.transfer.motion(15, 30) * gf.transfer.turbulence(0.001)
+    pipeline = gf.Pipeline().then(gf.wiener, psf=blur)
+    assert str(pipeline) == f"wiener:psf={blur}"
+    assert_round_trips(pipeline, tmp_path)
+    first, second = (
+        gf.Pipeline().then(gf.wiener, psf=gf.transfer.from_psf(np.full((3, 3), weight)))
+        for weight in (0.1, 0.2)
+    )
+    assert pickle.loads(pickle.dumps(first)) == first != second
+    with pytest.raises(ValueError, match="wiener: a file cannot hold psf"):
+        first.save(tmp_path / "p.toml")
+
+
+def test_a_number_is_never_taken_for_a_file(probe, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("2").touch()
+    assert gf.Pipeline("probe:weights=2").steps[0].keywords == {"weights": 2}
+
+
 def test_levels_and_channel_axis_reach_the_steps_that_take_them(probe):
     image = np.array([[4094, 4095]], np.uint16)
     assert gf.Pipeline("probe")(image, levels=4096, channel_axis=0).tolist() == [[4095, 4095]]

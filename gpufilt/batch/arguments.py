@@ -8,6 +8,7 @@ import re
 import types
 import typing
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -19,6 +20,8 @@ from gpufilt.batch import syntax
 from gpufilt.core.arrays import clean
 from gpufilt.core.dtypes import same_result, supported
 from gpufilt.core.registry import OPERATIONS
+from gpufilt.filters.frequency import transfer
+from gpufilt.filters.frequency.function import Transfer
 
 
 class Parameter(NamedTuple):
@@ -37,7 +40,7 @@ class Parameter(NamedTuple):
         choices = {syntax.identifier(item): item for item in self.choices if isinstance(item, str)}
         if syntax.identifier(text) in choices:
             return choices[syntax.identifier(text)]
-        if self.takes_array and _find_file(text, folder):
+        if self.takes_array and not syntax.is_number(text) and _find_file(text, folder):
             return self.accept(text, folder)
         value = self.accept(syntax.parse_value(text), folder)
         is_name = isinstance(value, str) and re.fullmatch(r"[\w-]+(\(.*\))?", value)
@@ -50,6 +53,9 @@ class Parameter(NamedTuple):
         if self.takes_array and isinstance(value, str | os.PathLike):
             path = _find_file(os.fspath(value), folder)
             return os.fspath(value) if path is None else _read(self.name, path)
+        if isinstance(value, Transfer):
+            with suppress(ValueError):  # one that holds an array has no text
+                return str(value) if transfer.parse(str(value)) == value else value
         return _plain(self.name, value, self.takes_array)
 
     def format(self, value: Any) -> str:
@@ -118,6 +124,8 @@ def _parts(value: Any) -> Sequence[Any] | None:
     """What determines ``value``; None if its ``repr`` says all."""
     if isinstance(value, tuple | list):
         return value
+    if isinstance(value, Transfer):
+        return None
     if isinstance(value, dict):
         return list(value.items())
     if isinstance(value, functools.partial):

@@ -5,6 +5,7 @@ Nothing here knows an operation, and nothing is evaluated.
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ _DEEPEST = 16
 def identifier(text: str) -> str:
     """The name of an operation or parameter, however its case and hyphens were typed."""
     return text.strip().lower().replace("-", "_")
+
+
+def is_number(text: str) -> bool:
+    return re.fullmatch(_NUMBER, text.strip().lower()) is not None
 
 
 def split(text: str, separators: str) -> list[str]:
@@ -52,10 +57,10 @@ def parse_value(text: str, depth: int = 0) -> Any:
         return text[1:-1].replace(text[0] * 2, text[0])
     if lower in _WORDS:
         return _WORDS[lower]
-    if re.fullmatch(_NUMBER, lower):
+    if is_number(text):
         return int(text) if text.lstrip("+-").isdecimal() else float(text)
     sides = re.split("[x\N{MULTIPLICATION SIGN}]", lower)
-    if all(re.fullmatch(_NUMBER, side.strip()) for side in sides):
+    if all(map(is_number, sides)):
         return tuple(map(parse_value, sides))
     if text and _BRACKETS.get(text[0]) == text[-1]:
         items = split(text[1:-1], ",;")
@@ -89,9 +94,10 @@ def format_value(value: Any) -> str:
         return f"[{','.join(map(format_value, value))}]"
     if not isinstance(value, str):
         return repr(value)
-    plain = re.fullmatch(r"[\w./\\:~+-]+(\([\w.:;+-]*\))?", value)
-    if plain and isinstance(parse_value(value), str):
-        return value
+    if re.fullmatch(r"[\w./\\:;~*+()\[\]-]+", value):
+        with suppress(ValueError):
+            if split(value, ";") == [value] and isinstance(parse_value(value), str):
+                return value
     return '"' + value.replace('"', '""') + '"'
 
 
