@@ -42,6 +42,8 @@ def test_cupy_has_each_name_and_keyword(module, name):
     real = importlib.import_module(package)
     for part in (*path, name):
         real = getattr(real, part)
+    if name == "get_plan_cache":
+        real = importlib.import_module("cupy.fft._cache").PlanCache
     if name.startswith("get_default_"):
         real, ours = type(real()), type(ours())
     assert_offered_by(real, ours)

@@ -80,6 +80,22 @@ def _elapsed_time(start_event, end_event):
     return time.get_clock_info("monotonic").resolution  # an emulated GPU has no speed
 
 
+class PlanCache:
+    """Emulated transforms make no plans."""
+
+    def get_curr_memsize(self):
+        return 0
+
+    def get_memsize(self):
+        return -1
+
+    def set_memsize(self, memsize):
+        return None
+
+    def clear(self):
+        return None
+
+
 class PinnedMemoryPool:
     def free_all_blocks(self):
         return None
@@ -117,7 +133,7 @@ def build():
         get_current_stream=hardware.get_current_stream,
         get_elapsed_time=_elapsed_time,
     )
-    config = _module("cupy.fft.config", get_plan_cache=dict)
+    config = _module("cupy.fft.config", get_plan_cache=PlanCache)
     fft = _module("cupy.fft", np.fft, real_cupy.fft, config=config)
     linalg = _module("cupy.linalg", np.linalg, real_cupy.linalg)
     cupy = _module(
