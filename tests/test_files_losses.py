@@ -97,6 +97,12 @@ def test_a_loss_is_named(tmp_path, image, suffix, pixels, loss):
     assert loss in message
 
 
+def test_alpha_in_the_spare_byte_of_a_bmp_is_named(tmp_path):
+    PIL.Image.fromarray(np.uint8([[[1, 2, 3, 0], [4, 5, 6, 99]]])).save(tmp_path / "a.bmp")
+    pixels, (loss,) = written(tmp_path / "a.png", gf.read_image(tmp_path / "a.bmp"))
+    assert (pixels, "spare byte" in loss) == ([[[1, 2, 3], [4, 5, 6]]], True)
+
+
 def test_metadata_can_be_edited(tmp_path):
     PIL.Image.new("RGB", (4, 4)).save(tmp_path / "a.tif", icc_profile=profile(), description="old")
     image = gf.read_image(tmp_path / "a.tif")

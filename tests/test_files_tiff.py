@@ -1,6 +1,7 @@
 import imagecodecs
 import numpy as np
 import PIL.Image
+import PIL.ImageCms
 import pytest
 import tifffile
 
@@ -128,6 +129,25 @@ def test_ycbcr_becomes_rgb(source):
     assert np.abs(gf.read_image(source).pixels - rgb.astype(int)).max() <= 2
 
 
+def test_lab_becomes_srgb(source, target, rng):
+    rgb = PIL.Image.fromarray(rng.integers(40, 256, (150, 120, 3), np.uint8))
+    srgb, lab = (PIL.ImageCms.createProfile(name) for name in ("sRGB", "LAB"))
+    exactly = {"flags": PIL.ImageCms.Flags.NOOPTIMIZE}
+    picture = PIL.ImageCms.profileToProfile(rgb, srgb, lab, outputMode="LAB", **exactly)
+    expected = np.asarray(PIL.ImageCms.profileToProfile(picture, lab, srgb, 0, "RGB", **exactly))
+    picture.save(source)
+    image, stored = gf.read_image(source), tifffile.imread(source).astype(np.uint16)
+    assert np.abs(image.pixels - expected.astype(int)).max() <= 1
+    assert image.metadata.icc is None
+    assert "L*a*b* colours became sRGB" in io.save(target, image)[0]
+    for photometric, deep in [
+        ("cielab", stored * np.uint16([257, 256, 256])),
+        ("icclab", (stored ^ np.uint16([0, 128, 128])) * 256),
+    ]:
+        tifffile.imwrite(source, deep, photometric=photometric)
+        assert np.abs(gf.read_image(source).pixels / 257 - expected).max() <= 1
+
+
 @pytest.mark.parametrize("orientation", ORIENTATIONS)
 def test_orientation_is_applied_and_reset(source, target, rng, orientation):
     pixels = rng.integers(0, 65536, (5, 8, 3), np.uint16)
@@ -224,6 +244,20 @@ def test_imagej(source, target, rng, truncate):
         assert (tiff.series[0].axes, "max" in tiff.imagej_metadata) == ("TZCYX", False)
 
 
+def test_imagejs_lookup_table(source, target):
+    pixels, green = np.uint16([[1, 200]]), np.outer([0, 256, 0], range(256)).astype(np.uint16)
+    tifffile.imwrite(source, pixels, imagej=True, colormap=green)
+    image = gf.read_image(source)
+    for dtype in (np.uint16, np.float32):
+        gf.write_image(target, filtered(image, dtype))
+        with tifffile.TiffFile(target) as tiff:
+            same(tiff.asarray(), dtype(pixels))
+            same(tiff.pages[0].colormap, green)
+    assert "lookup table was left out" in io.save(target, filtered(image, np.uint8))[0]
+    tifffile.imwrite(source, np.uint8(pixels), imagej=True, colormap=green)
+    assert "lookup table was applied" in io.save(target, gf.read_image(source))[0]
+
+
 def test_ome_follows_the_pixels(source, target, rng):
     pixels = rng.integers(0, 4096, (2, 5, 6, 7, 3), np.uint16)
     metadata = {"axes": "ZTYXS", "SignificantBits": 12, "PhysicalSizeX": 0.5}
@@ -272,6 +306,25 @@ def test_a_bare_array_keeps_its_shape(target, shape):
     same(tifffile.imread(target), gf.read_image(target).pixels)
 
 
+def test_a_stack_that_outgrows_imagej_is_warned_of(source, target, monkeypatch):
+    monkeypatch.setattr(tiff_writer, "CLASSIC_LIMIT", 5000)
+    tifffile.imwrite(source, np.ones((2, 70, 70), np.uint8), imagej=True)
+    assert "only through Bio-Formats" in io.save(target, gf.read_image(source))[0]
+
+
+@pytest.mark.parametrize("size", [0, 10**6])
+@pytest.mark.parametrize("dtype", [bool, np.uint16])
+def test_a_lone_strip_with_a_wrong_size(source, rng, size, dtype):
+    pixels = rng.integers(0, 2, (20, 21)).astype(dtype)
+    tifffile.imwrite(source, pixels, photometric="minisblack")
+    with tifffile.TiffFile(source, mode="r+b") as tiff:
+        tiff.pages[0].tags["StripByteCounts"].overwrite(size, dtype="I")
+    same(gf.read_image(source).pixels, pixels)
+    source.write_bytes(source.read_bytes()[:-1])
+    with pytest.raises(gf.ImageFileError, match="truncated"):
+        gf.read_image(source)
+
+
 def test_a_file_that_outgrows_classic_tiff_becomes_bigtiff(target, monkeypatch):
     monkeypatch.setattr(tiff_writer, "CLASSIC_LIMIT", 5000)
     for side, is_big in [(50, False), (70, True)]:
@@ -283,7 +336,7 @@ def test_a_file_that_outgrows_classic_tiff_becomes_bigtiff(target, monkeypatch):
 @pytest.mark.parametrize(
     ("pixels", "options", "cause"),
     [
-        (np.zeros((4, 4, 3), np.uint8), {"photometric": "cielab"}, "colour space CIELAB"),
+        (np.zeros((4, 4, 3), np.uint8), {"photometric": "itulab"}, "colour space ITULAB"),
         (np.zeros((5, 5), np.complex64), {}, "64 bits in format COMPLEXIEEEFP"),
         (np.zeros((5, 16, 16), np.uint8), {"volumetric": True}, "ImageDepth"),
     ],

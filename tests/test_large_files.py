@@ -134,6 +134,15 @@ def test_clipped_pixels_are_counted_over_all_tiles(tmp_path, rng):
     )
 
 
+@pytest.mark.parametrize(("last", "white"), [(4095, 4095), (4096, 65535)])
+def test_omes_significant_bits_hold_if_every_tile_bears_them_out(tmp_path, rng, last, white):
+    pixels = noise(rng, 2, 100, 120, high=4096, dtype=np.uint16)
+    pixels[-1, -1, -1] = last
+    tifffile.imwrite(tmp_path / "in.tif", pixels, ome=True, metadata={"SignificantBits": 12})
+    run(tmp_path / "in.tif", tmp_path / "out.tif", gf.Pipeline("negative"))
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), white - pixels)
+
+
 def test_on_each_backend(backend, tmp_path, rng):
     pixels = noise(rng, 60, 70, 3)
     np.save(tmp_path / "in.npy", pixels)
@@ -164,7 +173,7 @@ def test_what_cannot_be_done_is_said_before_anything_is_written(tmp_path, rng):
     tifffile.imwrite(tmp_path / "strip.tif", pixels, compression="zlib", rowsperstrip=500)
     np.save(tmp_path / "in.npy", pixels)
     for source, target, step, cause in [
-        ("strip.tif", "a.tif", "median:size=3", "compressed in pieces of 500 x 500 pixels"),
+        ("strip.tif", "a.tif", "median:size=3", "coded in pieces of 500 x 500 pixels"),
         ("in.npy", "a.png", "median:size=3", "PNG cannot be written piece by piece"),
         ("in.npy", "a.npy", "median:size=99", r"reach so far .* needs --memory 2MB"),
     ]:
@@ -222,5 +231,6 @@ def test_from_the_command_line(tmp_path, rng):
     command = [sys.executable, "-m", "gpufilt", "run", source, *options]
     refused = subprocess.run([*command, "median:size=3,times=root"], capture_output=True, text=True)
     assert (refused.returncode, "needs a whole image" in refused.stderr) == (1, True)
+    assert "there is 1MB" in " ".join(refused.stderr.split())
     subprocess.run([*command, "median:size=3"], check=True)
     np.testing.assert_array_equal(tifffile.imread(target), MEDIAN(pixels))

@@ -91,7 +91,10 @@ def filter_large_file(
         plans = _plans(source, stacks, steps, memory)
         done, total = 0, sum(stack.outline.frames[..., 0].size for stack in stacks)
         with writing_pieces(target, name) as writer:
-            for stack, plan in zip(stacks, plans, strict=True):
+            for stored, plan in zip(stacks, plans, strict=True):
+                with job.timing("decode"):
+                    outline = stored.outline_given(stored.pieces(*plan.sides))
+                stack = stored._replace(outline=outline)
                 writer.begin(stack.outline, plan.tile)
                 for page, rows, columns, piece in job.pieces(stack, plan):
                     with job.timing("encode"):

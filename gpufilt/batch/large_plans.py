@@ -13,6 +13,7 @@ from gpufilt.io.stacks import Stack, strip_rows
 _AMPLE_SAMPLES = 2**23
 """Larger tiles only leave the cache, unless their halos are large too."""
 _TOLERABLE_WASTE = 2.0
+_MEGABYTE = 2**20  # as --memory counts
 _OWN_TILES = ((256, 256), (64, 64), (16, 16))
 
 
@@ -31,13 +32,13 @@ class Plan(NamedTuple):
 
 def filtered_shape(outline: Image) -> tuple[tuple[int, ...], int | None]:
     """The shape and channel axis of the array that the steps would get of the whole image."""
-    channels = outline.frames.shape[-1] - len(outline.alpha_channels)
-    if outline.alpha_channels and channels == 1:
-        return outline.pixels.shape[:-1], None
-    return (
-        *outline.pixels.shape[:-1],
-        channels,
-    ) if outline.alpha_channels else outline.pixels.shape, outline.channel_axis
+    if not outline.alpha_channels:
+        return outline.pixels.shape, outline.channel_axis
+    plane, channels = (
+        outline.pixels.shape[:-1],
+        outline.pixels.shape[-1] - len(outline.alpha_channels),
+    )
+    return (plane, None) if channels == 1 else ((*plane, channels), -1)
 
 
 def working_bytes(outline: Image, steps: tuple[Step, ...]) -> int:
@@ -76,7 +77,7 @@ def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
         cause = "the steps reach so far that a tile with its halo needs"
         if search.decoding_bytes(*search.unit(_OWN_TILES[-1])) > least / 2:
             rows, columns = stack.grain
-            cause = f"it is compressed in pieces of {columns} x {rows} pixels, which need"
+            cause = f"it is coded in pieces of {columns} x {rows} pixels, which need"
         raise NoPlanError(f"{cause} {_more(least, memory)}")
     # The source's layout is kept unless another saves much work.
     least_waste = min(waste for waste, _, _ in found)
@@ -85,7 +86,7 @@ def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
 
 
 def _more(needed: int, memory: int) -> str:
-    return f"--memory {-(-needed // 10**6)}MB, and there is {memory / 10**6:.4g}MB"
+    return f"--memory {-(-needed // _MEGABYTE)}MB, and there is {memory / _MEGABYTE:.5g}MB"
 
 
 def _check_arguments(outline: Image, steps: tuple[Step, ...]) -> None:

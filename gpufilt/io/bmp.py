@@ -55,7 +55,7 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
     data = memoryview(start + file.read())
     if offset < _FILE_HEADER.size + header.size:
         raise damaged("its pixels start in its header")
-    levels = None
+    levels, losses = None, []
     if header.compression in (_RLE8, _RLE4):
         indices = _run_lengths(bytes(data[offset:]), width, height, bits)
         pixels = _coloured(indices, data[:offset], header)
@@ -70,8 +70,11 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
             pixels = _swap_red_and_blue(rows[:, : 3 * width].reshape(height, width, 3))
         else:
             pixels, levels = _fields(rows.view(f"<u{bits // 8}")[:, :width], _masks(info, header))
+            if bits == 32 and header.compression == _PLAIN and np.ptp(rows[:, 3::4]):
+                losses.append("each pixel's spare byte was left out; some programs put alpha there")
     pixels = np.ascontiguousarray(pixels[::-1] if header.height > 0 else pixels)
-    return Image.from_frames(pixels[None], levels=levels, metadata=_metadata(data, header))
+    metadata = _metadata(data, header)
+    return Image.from_frames(pixels[None], levels=levels, metadata=metadata, losses=tuple(losses))
 
 
 def _stride(width: int, bits: int) -> int:

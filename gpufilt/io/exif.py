@@ -85,9 +85,8 @@ class _Block:
     def reset(self, transposed: bool) -> None:
         order = ">" if self._order == "big" else "<"
         struct.pack_into(order + "HIHH", self.data, self._entries[ORIENTATION] + 2, SHORT, 1, 1, 0)
-        with suppress(
-            struct.error
-        ):  # The thumbnail would now lie the wrong way, so it is unlinked.
+        # The thumbnail would now lie the wrong way, so it is unlinked.
+        with suppress(struct.error):
             struct.pack_into("4x", self.data, self._first + 2 + 12 * self._number(self._first, 2))
         entries = dict(self._entries)
         if EXIF in entries:

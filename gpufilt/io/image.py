@@ -13,6 +13,7 @@ from gpufilt.core import dtypes
 from gpufilt.core.arrays import on_gpu
 from gpufilt.core.interchange import adopt
 from gpufilt.core.layout import find_layout
+from gpufilt.io import nodata
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Depth, Pixels, rescaled
 
@@ -49,7 +50,8 @@ class Image:
     levels : int or None
         The size of the grey scale where it is not the dtype's: 4096 for 12-bit data.
     metadata : Metadata
-        ``icc``, ``exif``, ``xmp``, ``resolution``, ``comment``, ``durations`` and ``plays``.
+        ``icc``, ``exif``, ``xmp``, ``resolution``, ``comment``, ``durations``, ``plays`` and
+        ``nodata``.
     format : str or None
         The format that was read.
     others : tuple of Image
@@ -132,11 +134,11 @@ class Image:
         return [first + index for index, extra in enumerate(self.extras) if extra != "data"]
 
     def parts(self) -> list[Part]:
-        """The arrays to filter: each series without its alpha."""
+        """The arrays to filter: each series without its alpha, and with NaN for float no-data."""
         return [image._part() for image in self.series if image.colour != "mask"]
 
     def with_results(self, results: Sequence[ArrayLike]) -> "Image":
-        """This image with the filtered ``parts`` in place of its own, and the same alpha.
+        """This image with the filtered ``parts`` in place of its own, and its alpha and no-data.
 
         A result may have another dtype, and may have merged the channels into one.
         """
@@ -161,25 +163,37 @@ class Image:
             return replace(self, pixels=pixels)
         return replace(self, pixels=pixels, levels=None, source=self.source or self.depth)
 
-    def _part(self) -> Part:
+    def _without_alpha(self) -> Pixels:
         alpha = self.alpha_channels
-        if not alpha:
-            return Part(self.pixels, self.channel_axis, self.levels)
-        array = np.delete(self.pixels, alpha, axis=-1)
-        if array.shape[-1] == 1:
+        return np.delete(self.pixels, alpha, axis=-1) if alpha else self.pixels
+
+    def _part(self) -> Part:
+        array = nodata.as_nan(self._without_alpha(), self.metadata.nodata)
+        if self.alpha_channels and array.shape[-1] == 1:
             return Part(array[..., 0], None, self.levels)
-        return Part(array, -1, self.levels)
+        return Part(array, self.channel_axis, self.levels)
 
     def _with_result(self, result: ArrayLike) -> "Image":
-        array, alpha = _host_array(result, "a result"), self.alpha_channels
-        if not alpha and array.shape == self.pixels.shape:
-            return self._holding(array)
+        array = _host_array(result, "a result")
         plane = self.pixels.shape[: self.axes.index("X") + 1]
         channels = CHANNELS[self.colour] + self.extras.count("data")
         if array.shape not in (plane, (*plane, 1), (*plane, channels)):
             raise ValueError(f"a result must keep its image's shape {plane}, not {array.shape}")
         array, image = array.reshape(*plane, -1), self
-        if array.shape[-1] != channels:
+        if (value := self.metadata.nodata) is not None:
+            source = self._without_alpha().reshape(*plane, -1)
+            array, warnings = nodata.restored(array, source, value)
+            image = replace(self, losses=(*self.losses, *warnings))
+            if nodata.as_sample(value, array.dtype) is None:
+                image = replace(image, metadata=replace(self.metadata, nodata=None))
+        return image._with_channels(array)
+
+    def _with_channels(self, array: Pixels) -> "Image":
+        """``array`` has a channel axis, with every channel but alpha, or with one for them all."""
+        image, alpha, (*plane, channels) = self, self.alpha_channels, array.shape
+        if not alpha and array.size == self.pixels.size:
+            return self._holding(array.reshape(self.pixels.shape))
+        if channels != CHANNELS[self.colour] + self.extras.count("data"):
             extras = tuple(extra for extra in self.extras if extra != "data")
             image = replace(self, colour="grey", extras=extras)
         if not alpha:

@@ -39,6 +39,8 @@ class Metadata:
     """Of each frame of an animation, in milliseconds."""
     plays: int = 0
     """How often an animation runs; 0 is for ever."""
+    nodata: float | None = None
+    """The value of samples that hold no measurement, as GDAL records it in TIFF."""
     native: Native = field(default=Native(), repr=False)
 
 

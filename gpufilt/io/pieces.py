@@ -73,9 +73,9 @@ class PieceWriter:
                 self._writer.begin(
                     replace(piece, pixels=placeholder(shape, piece.pixels.dtype)), tile
                 )
-                self.losses += piece.losses
             else:
                 piece = fitting.fit(replace(piece, metadata=Metadata()), self._name)
+            self.losses += [loss for loss in piece.losses if loss not in self.losses]
             self._writer.write(page, rows, columns, piece.frames[0])
 
     def _finish(self) -> None:

@@ -1,6 +1,8 @@
 """Pages that are still in their file, or are on their way there."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +25,23 @@ class Stack(NamedTuple):
     """The rows and columns that have to be decoded together."""
     tile: tuple[int, int] | None = None
     """Of a tiled file."""
+    claimed_levels: int | None = None
+    """A grey scale smaller than the samples', as in OME's word that they hold 12-bit data."""
+
+    def outline_given(self, pieces: Iterable[Pixels]) -> Image:
+        """The outline with the claimed grey scale, if all the pixels bear it out."""
+        levels = self.claimed_levels
+        if levels and all(piece.max() < levels for piece in pieces):
+            return replace(self.outline, levels=levels)
+        return self.outline
+
+    def pieces(self, rows: int, columns: int) -> Iterator[Pixels]:
+        """All the pixels, in regions of at most this size."""
+        pages, height, width, _ = self.outline.frames.shape
+        corners = itertools.product(range(pages), range(0, height, rows), range(0, width, columns))
+        for page, top, left in corners:
+            bottom, right = min(top + rows, height), min(left + columns, width)
+            yield self.read(page, slice(top, bottom), slice(left, right))
 
 
 class Writer(Protocol):

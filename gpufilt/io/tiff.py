@@ -18,7 +18,7 @@ from gpufilt.io.errors import RefusalError, check_size, damaged, too_large, trun
 from gpufilt.io.formats import Target
 from gpufilt.io.ifd import Dialect, Reader, number
 from gpufilt.io.image import Image
-from gpufilt.io.samples import Depth, Pixels
+from gpufilt.io.samples import Depth
 from gpufilt.io.stacks import Stack, placeholder, write_whole
 from gpufilt.io.tiff_descriptions import Form
 from gpufilt.io.tiff_pages import Page
@@ -56,7 +56,8 @@ def _whole(stack: Stack) -> Image:
         frames = np.empty(stack.outline.frames.shape, stack.outline.pixels.dtype)
         for page in range(count):
             frames[page] = stack.read(page, *everything)
-    return replace(stack.outline, pixels=frames.reshape(stack.outline.pixels.shape))
+    outline = stack.outline_given([frames])
+    return replace(outline, pixels=frames.reshape(outline.pixels.shape))
 
 
 def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
@@ -78,11 +79,13 @@ def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:
         first.colour = "grey"
     if len(pages) == 1:
         pages = _with_untagged_pages(first, reader, max_pixels)
-    _narrow_to_significant_bits(pages)
+    bits = max(
+        map(tiff_descriptions.significant_bits, tiff_tags.descriptions(first.tags)), default=0
+    )
     runs = itertools.groupby(
         pages, lambda page: (page.colour, page.extras, page.depth, page.shape, _form(page)[:4])
     )
-    return [_stack(list(run), reader.dialect, list(reader.losses)) for _, run in runs]
+    return [_stack(list(run), reader.dialect, bits, list(reader.losses)) for _, run in runs]
 
 
 def _pages(file: BinaryIO, reader: Reader, max_pixels: int) -> list[Page]:
@@ -129,34 +132,12 @@ def _with_untagged_pages(first: Page, reader: Reader, max_pixels: int) -> list[P
     return pages
 
 
-def _narrow_to_significant_bits(pages: list[Page]) -> None:
-    """Take OME's word that wider samples hold 12-bit data, say, if all the pixels bear it out."""
-    texts = tiff_tags.descriptions(pages[0].tags)
-    bits = max(map(tiff_descriptions.significant_bits, texts), default=0)
-    roomy = [page for page in pages if page.depth in (Depth.of_bits(8), Depth.of_bits(16))]
-    narrow = Depth.of_bits(max(bits, 2))
-    roomy = [page for page in roomy if narrow.levels and page.depth.dtype == narrow.dtype]
-    if bits > 1 and all(piece.max() <= narrow.white for page in roomy for piece in _pieces(page)):
-        for page in roomy:
-            page.depth = narrow
-
-
-def _pieces(page: Page) -> Iterator[Pixels]:
-    (height, width), (rows, columns) = page.shape, page.grain
-    columns = width if columns == 1 else columns
-    rows *= max(2**18 // (rows * columns), 1)
-    for top, left in itertools.product(range(0, height, rows), range(0, width, columns)):
-        yield page.read(
-            slice(top, min(top + rows, height)), slice(left, min(left + columns, width))
-        )
-
-
-def _stack(pages: list[Page], dialect: Dialect, losses: list[str]) -> Stack:
+def _stack(pages: list[Page], dialect: Dialect, significant_bits: int, losses: list[str]) -> Stack:
     first, stored, form = pages[0], pages[0].stored, _form(pages[0])
     tile = first.segment if stored.is_tiled else None
     if tile and (tile[0] % 16 or tile[1] % 16):  # TIFF does not allow it.
         tile = (256, 256)
-    tags = tuple(tiff_tags.kept(page.tags, page.orientation, losses) for page in pages)
+    tags = tuple(page.kept_tags(losses) for page in pages)
     coding = (int(stored.compression), int(stored.predictor), tile, stored.bitspersample)
     metadata = tiff_tags.metadata(Tags(tags, form, dialect, *coding))
     texts = tiff_tags.descriptions(first.tags)
@@ -174,4 +155,6 @@ def _stack(pages: list[Page], dialect: Dialect, losses: list[str]) -> Stack:
         losses=tuple(dict.fromkeys(losses)),
     )
     grain = max((page.grain for page in pages), key=math.prod)
-    return Stack(outline, lambda page, rows, columns: pages[page].read(rows, columns), grain, tile)
+    claimed = Depth.of_bits(significant_bits) if 1 < significant_bits < 16 else first.depth
+    levels = claimed.levels if first.depth == Depth(claimed.dtype) else None
+    return Stack(outline, lambda page, *region: pages[page].read(*region), grain, tile, levels)

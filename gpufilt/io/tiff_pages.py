@@ -7,23 +7,29 @@ import math
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 import tifffile
 
-from gpufilt.io import exif
+from gpufilt.io import exif, nodata, tiff_descriptions, tiff_tags
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
 from gpufilt.io.ifd import Directory, number
 from gpufilt.io.image import CHANNELS, Colour, Extra
 from gpufilt.io.parallel import mapped
 from gpufilt.io.raw import RawPlane
-from gpufilt.io.samples import Depth, Pixels, expand_palette, is_grey, rescaled, saturated
+from gpufilt.io.samples import Depth, Pixels, expand_palette, rescaled
+from gpufilt.io.tiff_colours import palette_of, rgb_from_lab, rgb_from_ycbcr
+from gpufilt.io.tiff_tags import COLOUR_MAP, ICC, NODATA
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, MASK, SEPARATED, YCBCR = range(7)
+LAB, ICC_LAB = 8, 9
 EXTRAS: tuple[Extra, ...] = ("data", "premultiplied alpha", "alpha")
 
-_COLOURS: tuple[Colour, ...] = ("grey", "grey", "rgb", "grey", "mask", "cmyk", "rgb")
-_FAX, _JPEG = (2, 3, 4), (6, 7, 33007, 34892)
-_PHOTOMETRIC, _COLOUR_MAP, _INK_SET, _LUMA_WEIGHTS, _BLACK_AND_WHITE = 262, 320, 332, 529, 532
+_COLOURS: dict[int, Colour] = {WHITE_IS_ZERO: "grey", BLACK_IS_ZERO: "grey", PALETTE: "grey"}
+_COLOURS |= {RGB: "rgb", YCBCR: "rgb", LAB: "rgb", ICC_LAB: "rgb", MASK: "mask", SEPARATED: "cmyk"}
+_FAX, _JPEG, _LERC = (2, 3, 4), (6, 7, 33007, 34892), 34887
+_PHOTOMETRIC, _INK_SET = 262, 332
+_BAND_PIXELS = 2**14
 
 
 class Page:
@@ -48,6 +54,7 @@ class Page:
         self.shape = (width, height) if self.orientation >= 5 else (height, width)
         self._stored_depth = self.depth = _depth(stored)
         self._find_meaning()
+        self._mend_lone_strip(stored.parent.filehandle.size)
         self._check_segments(stored.parent.filehandle.size)
         self.is_raw = self._is_raw()
 
@@ -60,6 +67,22 @@ class Page:
         rows, columns = (1, 1) if self.is_raw else self.segment
         return (columns, rows) if self.orientation >= 5 else (rows, columns)
 
+    def kept_tags(self, losses: list[str]) -> Directory:
+        """The tags that still hold for what ``read`` gives."""
+        tags, photometric = tiff_tags.kept(self.tags, self.orientation, losses), self._photometric
+        if photometric in (LAB, ICC_LAB):
+            losses.append("its L*a*b* colours became sRGB, and those beyond it were clipped")
+            tags.pop(ICC, None)
+        if photometric == PALETTE:
+            tags.pop(COLOUR_MAP, None)
+            kinds = map(tiff_descriptions.kind, tiff_tags.descriptions(tags))
+            if "ImageJ" in kinds and self.colour == "rgb":
+                losses.append("its ImageJ lookup table was applied, so the values became RGB")
+        if photometric in (WHITE_IS_ZERO, PALETTE, LAB, ICC_LAB) and NODATA in tags:
+            del tags[NODATA]
+            losses.append("the no-data value was left out: it was for the samples as stored")
+        return tags
+
     def _find_meaning(self) -> None:
         stored, samples = self.stored, self.stored.samplesperpixel
         usual = (
@@ -67,7 +90,7 @@ class Page:
         )
         is_known = _PHOTOMETRIC in self.tags or stored.compression == 6
         self._photometric = photometric = int(stored.photometric) if is_known else usual
-        if not WHITE_IS_ZERO <= photometric <= YCBCR or number(self.tags, _INK_SET, 1) != 1:
+        if photometric not in _COLOURS or number(self.tags, _INK_SET, 1) != 1:
             name = getattr(stored.photometric, "name", photometric)
             raise RefusalError(f"TIFF in the colour space {name} is not supported")
         if photometric == YCBCR and samples == 1:
@@ -85,10 +108,26 @@ class Page:
             raise RefusalError(
                 "YCbCr TIFF is supported only as JPEG, or in 8 bits and not subsampled"
             )
+        if photometric in (LAB, ICC_LAB) and self.depth not in map(Depth.of_bits, (8, 16)):
+            raise RefusalError("L*a*b* TIFF is supported only in 8 or 16 bits")
         if photometric == PALETTE:
-            self._palette = _palette(self.tags)
+            self._palette = palette_of(self.tags)
             self.colour = "grey" if self._palette.shape[1] == 1 else "rgb"
             self.depth = Depth(self._palette.dtype)
+
+    def _mend_lone_strip(self, file_size: int) -> None:
+        """Simple writers give it no size, or that of the whole file. The header says enough."""
+        stored, (height, width) = self.stored, self.stored_shape
+        places = list(zip(stored.dataoffsets, stored.databytecounts, strict=False))
+        if (
+            stored.compression != 1
+            or stored.is_tiled
+            or not len(places) == math.prod(self._grid) == 1
+        ):
+            return
+        ((offset, size),), bits = places, stored.bitspersample
+        if offset and not 0 < size <= file_size - offset and isinstance(bits, int):
+            stored.databytecounts = (height * -(-width * self._interleaved * bits // 8),)
 
     def _check_segments(self, file_size: int) -> None:
         offsets, sizes, count = (
@@ -104,9 +143,7 @@ class Page:
                 raise truncated(
                     f"it has {file_size} bytes, and its pixels reach byte {offset + size}"
                 )
-            if bool(offset) != bool(
-                size
-            ):  # Both are zero for a tile that a sparse file leaves out.
+            if bool(offset) != bool(size):  # A sparse file leaves tiles out with two zeros.
                 raise damaged("a strip or tile has no data")
 
     def _is_raw(self) -> bool:
@@ -160,6 +197,8 @@ class Page:
             for column in range(columns.start // width, -(-columns.stop // width))
         ]
         decode, tables = stored.decode, stored.jpegtables
+        blank = nodata.as_sample(tiff_tags.nodata_value(self.tags), planes.dtype) or 0
+        is_masked = stored.compression == _LERC and planes.dtype.kind == "f"
 
         def fetched() -> Iterator[tuple[int, bytes | None]]:
             for index in indices:
@@ -168,12 +207,14 @@ class Page:
 
         def place(item: tuple[int, bytes | None]) -> None:
             segment, (plane, _, top, left, _), _ = decode(item[1], item[0], jpegtables=tables)
+            if is_masked and item[1]:
+                segment = _with_nan_where_masked(segment, item[1])
             (from_rows, to_rows), (from_columns, to_columns) = (
                 _overlap(top, height, rows),
                 _overlap(left, width, columns),
             )
             planes[plane, to_rows, to_columns] = (
-                stored.nodata if segment is None else segment[0, from_rows, from_columns]
+                blank if segment is None else segment[0, from_rows, from_columns]
             )
 
         size = height * width * self._interleaved * planes.itemsize
@@ -184,14 +225,29 @@ class Page:
         if self._photometric == WHITE_IS_ZERO:
             grey = samples[..., 0]
             grey[...] = ~grey if grey.dtype.kind in "bi" else self._stored_depth.white - grey
-        elif self._photometric == YCBCR:
-            samples[..., :3] = _rgb_from_ycbcr(samples[..., :3], self.tags)
+        elif self._photometric in (YCBCR, LAB, ICC_LAB):
+            step = max(_BAND_PIXELS // samples.shape[1], 1)  # The float temporaries stay small.
+            for top in range(0, len(samples), step):
+                band = samples[top : top + step, :, :3]
+                if self._photometric == YCBCR:
+                    band[...] = rgb_from_ycbcr(band, self.tags)
+                else:
+                    band[...] = rgb_from_lab(band, self._photometric == LAB)
         elif self._photometric == PALETTE:
             colours = expand_palette(samples[..., 0].view(f"u{samples.itemsize}"), self._palette)
             if not self.extras:
                 return colours
             return np.dstack([colours, rescaled(samples[..., 1:], self._stored_depth, self.depth)])
         return samples
+
+
+def _with_nan_where_masked(segment: Pixels, data: bytes) -> Pixels:
+    """libtiff stores NaN as LERC's mask, which tifffile passes over, leaving zeros."""
+    _, valid = imagecodecs.lerc_decode(data, masks=True)
+    if valid is None:
+        return segment
+    masks = np.moveaxis(valid.reshape(-1, *segment.shape[1:3]), 0, -1)
+    return np.where(masks, segment, np.nan)
 
 
 def _overlap(start: int, length: int, wanted: slice) -> tuple[slice, slice]:
@@ -203,7 +259,10 @@ def _overlap(start: int, length: int, wanted: slice) -> tuple[slice, slice]:
 def _depth(stored: Any) -> Depth:
     bits, dtype = stored.bitspersample, stored.dtype
     if stored.imagedepth != 1:
-        raise RefusalError("TIFF with several planes in one page (ImageDepth) is not supported")
+        raise RefusalError(
+            "TIFF with several planes in one page (ImageDepth) is not supported; "
+            "save it with a page for each plane, or as NPY"
+        )
     if stored.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(stored.compression, "name", stored.compression)
         raise RefusalError(f"TIFF with the compression {name} is not supported")
@@ -214,31 +273,3 @@ def _depth(stored: Any) -> Depth:
             return Depth.of_bits(bits)
     kind = getattr(stored.sampleformat, "name", stored.sampleformat)
     raise RefusalError(f"TIFF with samples of {bits} bits in format {kind} is not supported")
-
-
-def _palette(tags: Directory) -> Pixels:
-    """One row for each colour, in 8 bits where the 16 that TIFF stores hold no more."""
-    if _COLOUR_MAP not in tags:
-        raise damaged("a page has no palette for its indices")
-    palette = np.array(tags[_COLOUR_MAP].numbers, np.uint16).reshape(3, -1).T
-    if is_grey(palette) and 34675 not in tags:  # An ICC profile would be for RGB.
-        palette = palette[:, :1]
-    if palette.max() < 256:  # Some writers forget to scale.
-        return np.ascontiguousarray(palette, np.uint8)
-    if (palette % 257).any() and (palette % 256).any():
-        return np.ascontiguousarray(palette)
-    return np.ascontiguousarray(palette >> 8, np.uint8)
-
-
-def _rgb_from_ycbcr(samples: Pixels, tags: Directory) -> Pixels:
-    def ratios(code: int, default: list[float]) -> Pixels:
-        numbers = np.array(tags[code].numbers if code in tags else [], np.float32)
-        return numbers[::2] / numbers[1::2] if numbers.size else np.array(default, np.float32)
-
-    weights = ratios(_LUMA_WEIGHTS, [0.299, 0.587, 0.114])
-    zero, full = ratios(_BLACK_AND_WHITE, [0, 255, 128, 255, 128, 255]).reshape(3, 2).T
-    scale = np.array([255, 127, 127], np.float32) / (full - zero)
-    luma, blueness, redness = np.moveaxis((samples - zero) * scale, -1, 0)
-    red, blue = luma + redness * (2 - 2 * weights[0]), luma + blueness * (2 - 2 * weights[2])
-    green = (luma - weights[0] * red - weights[2] * blue) / weights[1]
-    return saturated(np.dstack([red, green, blue]), Depth.of_bits(8))[0]

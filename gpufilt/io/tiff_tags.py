@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import tifffile
 
-from gpufilt.io import exif, tiff_descriptions
+from gpufilt.io import exif, nodata, tiff_descriptions
 from gpufilt.io.errors import RefusalError
 from gpufilt.io.ifd import (
     BYTE,
@@ -30,35 +30,16 @@ from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata, Native, Resolution
 from gpufilt.io.tiff_descriptions import Form
 
-DESCRIPTION, SUB_IFDS = 270, 330
+DESCRIPTION, COLOUR_MAP, SUB_IFDS, NODATA = 270, 320, 330, 42113
 DESCRIPTIONS = (DESCRIPTION, DESCRIPTION + REPEAT)
-_XMP, _ICC, _RESOLUTION = 700, 34675, (282, 283, 296)
+_XMP, ICC, _RESOLUTION = 700, 34675, (282, 283, 296)
 _GEO_KEYS = 34735
 _UNITS = (None, "inch", "cm")
 
 # How the old pixels were stored; the writer says how the new ones are.
-_STORAGE = {
-    256,
-    257,
-    258,
-    259,
-    262,
-    263,
-    264,
-    265,
-    266,
-    273,
-    277,
-    278,
-    279,
-    284,
-    288,
-    289,
-    292,
-    293,
-}
-_STORAGE |= {317, 320, 322, 323, 324, 325, 326, 327, 328, 338, 339, 346, 347, 32995, 32996, 32997}
-_STORAGE |= {32998, 50674, *range(512, 522), *range(529, 533)}
+_STORAGE = {256, 257, 258, 259, *range(262, 267), 273, 277, 278, 279, 284, 288, 289, 292, 293, 317}
+_STORAGE |= {*range(322, 329), 338, 339, 346, 347, *range(512, 522), *range(529, 533)}
+_STORAGE |= {*range(32995, 32999), 50674}
 _OF_THE_SAMPLES = {280, 281, 290, 291, 301, 332, 333, 334, 336, 340, 341, 342}
 _WITH_OFFSETS = {
     SUB_IFDS: "sub-images, such as the smaller levels of a pyramid",
@@ -68,10 +49,11 @@ _WITH_OFFSETS = {
     **dict.fromkeys((65426, 65432), "Hamamatsu NDPI tile offsets"),
 }
 _IN_EXIF = {271, 272, 305, 306, 315, 33432, EXIF, GPS}
-_UNREMARKABLE = {254, 255, exif.ORIENTATION, 297, 332, _XMP, _ICC, *_RESOLUTION, *DESCRIPTIONS}
+_UNREMARKABLE = {254, 255, exif.ORIENTATION, 297, 332, _XMP, ICC, *_RESOLUTION, *DESCRIPTIONS}
 _FAMILIES = {
     **dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737, 50844), "GeoTIFF tags"),
-    **dict.fromkeys((42112, 42113), "GDAL metadata"),
+    **dict.fromkeys((42112, NODATA), "GDAL metadata"),
+    COLOUR_MAP: "the lookup table",
     **dict.fromkeys((50838, 50839), "ImageJ metadata"),
     **dict.fromkeys((33723, 34377), "IPTC and Photoshop data"),
 }
@@ -139,8 +121,13 @@ def _transposed(tags: Directory) -> Directory:
 def metadata(native: Tags) -> Metadata:
     """What the first page says in terms that other formats share."""
     tags = native.pages[0]
-    icc, xmp = (tags[code].data if code in tags else None for code in (_ICC, _XMP))
-    return Metadata(icc, _exif(tags), xmp, _resolution(tags), _comment(tags), native=native)
+    icc, xmp = (tags[code].data if code in tags else None for code in (ICC, _XMP))
+    shared = icc, _exif(tags), xmp, _resolution(tags), _comment(tags)
+    return Metadata(*shared, nodata=nodata_value(tags), native=native)
+
+
+def nodata_value(tags: Directory) -> float | None:
+    return nodata.parse(tags[NODATA].text) if NODATA in tags else None
 
 
 def _has_exif(tags: Directory) -> bool:
@@ -182,14 +169,23 @@ def for_pages(
     native, count = image.metadata.native, len(image.frames)
     if not (isinstance(native, Tags) and native.form and len(native.pages) == count):
         first = _edited({}, image.metadata, losses)
-        rest = {code: first[code] for code in (_ICC, *_RESOLUTION) if code in first}
+        rest = {code: first[code] for code in (ICC, *_RESOLUTION) if code in first}
         if len(image.batch_shape) > 1 or image.batch_shape == (1,):
             shape = tiff_descriptions.describe_shape(image.batch_shape, form)
             first[DESCRIPTIONS[DESCRIPTION in first]] = Tag.of_text(shape)
         return [first, *[rest] * (count - 1)]
     stale = set() if form[2:] == native.form[2:] else set(_OF_THE_SAMPLES)
-    if _ICC in native.pages[0] and not image.metadata.icc:
-        stale.add(_ICC)
+    if ICC in native.pages[0] and not image.metadata.icc:
+        stale.add(ICC)
+    if nodata_value(native.pages[0]) is not None and image.metadata.nodata is None:
+        stale.add(NODATA)
+    if (
+        COLOUR_MAP in native.pages[0]
+        and form.dtype != native.form.dtype
+        and form.dtype.itemsize == 1
+    ):
+        stale.add(COLOUR_MAP)  # Readers would take the samples for its indices.
+        losses.append("the lookup table was left out: the samples are of another kind now")
     pages = [{code: tags[code] for code in tags.keys() - stale} for tags in native.pages]
     pages[0] = _edited(pages[0], image.metadata, losses)
     for tags in pages:
@@ -215,12 +211,15 @@ def _edited(tags: Directory, wanted: Metadata, losses: list[str]) -> Directory:
     if wanted.exif != said.exif:
         put(sorted(_IN_EXIF), _tags_of_exif(wanted.exif, losses) if wanted.exif else {})
     if wanted.icc != said.icc:
-        put([_ICC], {_ICC: Tag(UNDEFINED, wanted.icc)} if wanted.icc else {})
+        put([ICC], {ICC: Tag(UNDEFINED, wanted.icc)} if wanted.icc else {})
     if wanted.xmp != said.xmp:
         put([_XMP], {_XMP: Tag(BYTE, wanted.xmp)} if wanted.xmp else {})
     if wanted.comment != said.comment:
         code = DESCRIPTIONS[DESCRIPTION in tags and not said.comment]
         put([code], {code: Tag.of_text(wanted.comment)} if wanted.comment else {})
+    if repr(wanted.nodata) != repr(said.nodata):  # It may be NaN.
+        text = Tag.of_text(str(wanted.nodata).encode())
+        put([NODATA], {} if wanted.nodata is None else {NODATA: text})
     if wanted.resolution != said.resolution or _RESOLUTION[0] not in tags:
         x, y, unit = wanted.resolution or (1, 1, None)
         values = (_rational(x), _rational(y), Tag.of(SHORT, _UNITS.index(unit) + 1))

@@ -14,7 +14,7 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from gpufilt.io import tiff_tags
+from gpufilt.io import tiff_descriptions, tiff_tags
 from gpufilt.io.formats import Target
 from gpufilt.io.ifd import LONG, LONG8, SHORT, Dialect, Directory, Tag, serialise
 from gpufilt.io.image import Image
@@ -177,6 +177,10 @@ class Writer:
         block = directories(dialect)
         if not self._dialect.big and start + len(block) < CLASSIC_LIMIT:
             dialect, block = self._dialect, directories(self._dialect)
+        first, _, tags = pages[0]
+        is_imagej = "ImageJ" in map(tiff_descriptions.kind, tiff_tags.descriptions(tags))
+        if is_imagej and (dialect != self._dialect or (first.tile and not first.source.tile)):
+            losses.append("it needed BigTIFF or tiles, which ImageJ opens only through Bio-Formats")
         file.write(block)
         file.seek(0)
         file.write(dialect.header(start))
