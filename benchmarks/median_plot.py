@@ -52,25 +52,28 @@ def _peers(size: int, dtype: str) -> list[Peer]:
     if dtype == "uint8" or size <= 5:
         peers.append(opencv_median(size)._replace(crop=1024 if size > 5 else None))
     if size in _SLOW_PEER_SIZES:
-        peers += [diplib_median(size), Peer("SciPy", by_scipy, crop=max(1024 // size, 32))]
+        peers += [diplib_median(size), Peer("SciPy", by_scipy, crop=max(768 // size, 16))]
     return peers
 
 
 def _measure(dtype: str) -> Curves:
+    """All sizes take turns, so that a busy spell puts no dent in a curve."""
     image = photograph(dtype)
-    curves: Curves = {name: {} for name in _COLOURS}
+    points, runs = [], []
     for size in _SIZES:
         ours = partial(gf.median, size=size)
-        entrants = [("gpufilt", ours, image)]
+        ours(image[:64])
+        points.append(("gpufilt", size, image.size))
+        runs.append(partial(ours, image))
         for peer in _peers(size, dtype):
             crop = racing.corner(image, peer.crop)
             if not np.array_equal(peer.run(crop), ours(crop)):
                 raise AssertionError(f"median {size} {dtype}: our result is not {peer.name}'s")
-            entrants.append((peer.name, peer.run, crop))
-        ours(image[:64])
-        times = timing.best_times([partial(run, crop) for _, run, crop in entrants], rounds=3)
-        for (name, _, crop), seconds in zip(entrants, times, strict=True):
-            curves[name][size] = crop.size / seconds / 1e6
+            points.append((peer.name, size, crop.size))
+            runs.append(partial(peer.run, crop))
+    curves: Curves = {name: {} for name in _COLOURS}
+    for (name, size, pixels), seconds in zip(points, timing.best_times(runs), strict=True):
+        curves[name][size] = pixels / seconds / 1e6
     return curves
 
 

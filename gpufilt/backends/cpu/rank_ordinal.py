@@ -50,9 +50,11 @@ def _sort_region(at: int) -> int:
         rows = cast(cast(pixels, np.uint32) * reciprocal >> 24, pixels)
         store(ys, rank, cast(rows, ys))
         store(xs, rank, cast(pixels - rows * pitch, xs))
+    holds_nan = job.has_nan & (pointer_at(job.keys, at)[order[count - 1]] == job.greatest)
     if job.find_targets:
-        holds_nan = job.has_nan & (pointer_at(job.keys, at)[order[count - 1]] == job.greatest)
         call_routine(job.find_targets, (at, holds_nan))
+    elif holds_nan:
+        return 1
     return call_routine(job.select, (at, ordered))
 
 

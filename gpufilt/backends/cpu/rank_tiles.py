@@ -75,19 +75,24 @@ def job_at(typing: Any, place: Any) -> Any:
 
 
 @kernel
-def run_tiles(tasks: Any, at: int) -> None:
-    """All tiles have one size: the last of a row or column overlaps its neighbour."""
+def run_tiles(tasks: Any, at: int) -> bool:
+    """Fill tiles, unless the method gives up on one: it has met NaN, and the job cannot count.
+
+    All tiles have one size: the last of a row or column overlaps its neighbour.
+    """
     no_unrolling()
     job = job_at(at)
     down = (job.out_rows + job.rows - 1) // job.rows
     across = (job.width + job.columns - 1) // job.columns
     for task in claimed(tasks):
-        plane, tile = divmod(task, down * across)
-        job.image, job.channel = divmod(plane, job.channels)
+        plane, tile = task // (down * across), task % (down * across)
+        job.image, job.channel = plane // job.channels, plane % job.channels
         job.row = minimum(tile // across * job.rows, job.out_rows - job.rows)
         job.column = minimum(tile % across * job.columns, job.width - job.columns)
         job.partial = 0
-        call_routine(job.method, (at,))
+        if call_routine(job.method, (at,)):
+            return False
+    return True
 
 
 @functools.cache

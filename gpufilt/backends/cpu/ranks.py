@@ -40,12 +40,28 @@ class _Plan(NamedTuple):
 def window_rank(
     images: Array, out: Array, window: Window, rank: Rank, border: Border, top: int = 0
 ) -> None:
-    count, rows, columns, channels = out.shape
     method = chosen("large_ranks", _fastest_method(window, images.dtype))
+    # Counting takes a while to compile, so for NaN it waits until one is met.
+    counts = border.mode == "shrink" or method == "slices" or border.omit_nan
+    if not _run(method, counts, images, out, window, rank, border, top):
+        _run(method, True, images, out, window, rank, border, top)
+
+
+def _run(
+    method: str,
+    counts: bool,
+    images: Array,
+    out: Array,
+    window: Window,
+    rank: Rank,
+    border: Border,
+    top: int,
+) -> bool:
+    count, rows, columns, channels = out.shape
     threads = thread_count(out.size * (_CYCLES[method] + window.area / (rows * columns)))
     bands = -(-threads // (count * channels))
     tile = _tile(method, window, -(-rows // bands), rows, columns)
-    plan = _plan(method, window, tile, images.dtype, border.mode == "shrink")
+    plan = _plan(method, window, tile, images.dtype, counts)
     described = _with(
         plan.job,
         images=images.ctypes.data,
@@ -70,10 +86,12 @@ def window_rank(
         scratch = np.empty(plan.scratch_bytes, np.uint8)
         start = scratch.ctypes.data + -scratch.ctypes.data % CACHE_LINE
         job = _with(described, **{name: start + offset for name, offset in plan.offsets.items()})
-        run_tiles(tasks, job.ctypes.data)
+        if not run_tiles(tasks, job.ctypes.data):
+            tasks[1] = 0  # the other threads need not go on
 
     affordable = (_SCRATCH_BYTES + images.nbytes // 4) // plan.scratch_bytes
     run_on_threads(work, min(threads, tiles, affordable))
+    return bool(tasks[1])
 
 
 def _fastest_method(window: Window, dtype: DType) -> str:
@@ -114,7 +132,7 @@ def _fill(border: Border, dtype: DType) -> int:
 
 
 @functools.lru_cache(maxsize=16)
-def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, shrinks: bool) -> _Plan:
+def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, counts: bool) -> _Plan:
     rows, columns = tile
     region_rows, region_columns = rows + window.rows - 1, columns + window.columns - 1
     least, greatest = (limit + _bias(dtype) for limit in limits(key_dtype(dtype)))
@@ -129,7 +147,7 @@ def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, shri
         tables["edges"] = _edges(window, region_columns)
     else:
         parts = slices(window, rows * columns, region_rows * region_columns)
-    if shrinks or dtype.kind == "f" or method == "slices":
+    if counts:
         parts.append(counting(rows, columns, region_columns))
 
     job = _with(

@@ -12,11 +12,10 @@ from gpufilt.core.windows import Window
 from gpufilt.filters.ranks.networks import omitting_nan, steps_per_pixel, whole_windows
 from gpufilt.programs.window import WindowProgram
 
-# The most steps per pixel at which a network wins, by the bytes of a pixel. For the narrower types
-# on the CPU it is the time to compile that sets the limit.
-_MOST_STEPS_CPU = {1: 1000, 2: 1000, 4: 1000, 8: 330}
+# The most steps per pixel at which a network wins, by the bytes of a pixel.
+_MOST_STEPS_CPU = {1: 700, 2: 700, 4: 700, 8: 330}
 _MOST_STEPS_GPU = {1: 400, 2: 640, 4: 640, 8: 200}
-_LARGEST_AREA = 300  # none beyond is worth tracing
+_LARGEST_AREA = 256  # none beyond is worth tracing
 _LONGEST_SIDE_CPU = 63
 _LONGEST_SIDE_GPU = 15  # its tile must fit in shared memory
 
