@@ -9,8 +9,9 @@
 constexpr int window_tile_width = 128;
 constexpr int window_threads = 256;
 
+// Asking for only one block at a time keeps the compiler from spilling to save registers.
 template <class Program, class T, class Staged, class Cell, class Out>
-__global__ void __launch_bounds__(window_threads)
+__global__ void __launch_bounds__(window_threads, 1)
     run_window(const T* __restrict__ images, Out* __restrict__ out, Planes planes, Staged fill,
                typename Program::Parameters parameters) {
   constexpr bool paired = sizeof(Cell) != sizeof(Staged);

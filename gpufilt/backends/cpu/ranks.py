@@ -42,7 +42,7 @@ def window_rank(
 ) -> None:
     method = chosen("large_ranks", _fastest_method(window, images.dtype))
     # Counting takes a while to compile, so for NaN it waits until one is met.
-    counts = border.mode == "shrink" or method == "slices" or border.omit_nan
+    counts = border.mode == "shrink" or method == "slices"
     if not _run(method, counts, images, out, window, rank, border, top):
         _run(method, True, images, out, window, rank, border, top)
 
