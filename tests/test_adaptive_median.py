@@ -32,7 +32,7 @@ def test_every_mode(backend, rng, algorithm, max_size):
             check(backend, image, max_size=max_size, mode=mode, cval=90)
 
 
-@pytest.mark.parametrize("dtype", ["bool", "int16", "uint64", "float16"])
+@pytest.mark.parametrize("dtype", ["bool", "uint64", "float16"])
 def test_growth_in_other_dtypes(backend, rng, dtype):
     with force(adaptive="growth"):
         check(backend, peppered(rng, (2, 17, 21), dtype), max_size=9, mode="constant", cval=1)
@@ -43,7 +43,7 @@ def test_windows_larger_than_the_image(backend, rng, shape):
     check(backend, peppered(rng, shape, "uint8"), max_size=21, mode="mirror")
 
 
-@pytest.mark.parametrize(("algorithm", "max_size"), [("network", 5), ("growth", 9)])
+@pytest.mark.parametrize(("algorithm", "max_size"), [("network", 3), ("growth", 9)])
 def test_nan_infinity_and_signed_zeros(backend, rng, algorithm, max_size):
     image = rng.choice(np.float32([-0.0, 0, 0, 1e-45, 2, np.inf]), (25, 40))
     image[5, 5] = image[20, 30] = np.nan

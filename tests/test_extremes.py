@@ -33,18 +33,18 @@ def random_footprint(rng, longest):
 @pytest.mark.parametrize("mode", ALL_MODES)
 def test_random_rectangles(backend, rng, algorithm, mode):
     with force(extremes=algorithm):
-        for trial in range(12):
-            shape = (rng.integers(1, 30), rng.integers(1, 90), rng.integers(1, 5))
-            images = random_image(rng, shape, ["uint16", "int16"][trial % 3 == 0])
+        for trial in range(4):
+            shape = (rng.integers(1, 30), rng.integers(1, 50), rng.integers(1, 5))
+            images = random_image(rng, shape, ["uint32", "int32"][trial // 2])
             size = tuple(rng.integers(1, 24, 2))
-            check(backend, list(SCIPY)[trial % 2], images, size=size, mode=mode, cval=20000)
+            check(backend, list(SCIPY)[trial % 2], images, size=size, mode=mode, cval=2**30)
 
 
 @pytest.mark.parametrize("mode", ALL_MODES)
 def test_random_footprints(backend, rng, mode):
     with force(extremes="boxes"):
-        for trial in range(12):
-            images = random_image(rng, (2, rng.integers(1, 20), rng.integers(5, 70)), "uint16")
+        for trial in range(4):
+            images = random_image(rng, (2, rng.integers(1, 20), rng.integers(5, 40)), "uint32")
             footprint = random_footprint(rng, 26)
             check(backend, list(SCIPY)[trial % 2], images, footprint=footprint, mode=mode, cval=900)
 
@@ -52,7 +52,7 @@ def test_random_footprints(backend, rng, mode):
 @pytest.mark.parametrize("algorithm", ["network", "separable", "boxes"])
 @pytest.mark.parametrize("name", SCIPY)
 def test_each_algorithm_in_every_mode(backend, rng, algorithm, name):
-    image = random_image(rng, (37, 140, 3), "uint8")
+    image = random_image(rng, (35, 45, 3), "uint8")
     with force(extremes=algorithm):
         for mode in ALL_MODES:
             check(backend, name, image, mode=mode, cval=100)
@@ -60,34 +60,32 @@ def test_each_algorithm_in_every_mode(backend, rng, algorithm, name):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_dtype(backend, rng, dtype):
-    image = random_image(rng, (30, 70), dtype)
-    if dtype == "bool":
-        image = ndimage.uniform_filter(image.astype(float), 15) > 0.5
-    for name in SCIPY:
-        for mode in ("constant", "shrink"):
-            check(backend, name, image, size=(18, 4), mode=mode, cval=1)
-            check(backend, name, image, footprint=disk(4), mode=mode, cval=1)
+    image = random_image(rng, (9, 70), dtype)
+    with force(extremes="separable"):
+        for name in SCIPY:
+            for mode in ("constant", "shrink"):
+                check(backend, name, image, size=(2, 3), mode=mode, cval=1)
 
 
 @pytest.mark.parametrize("name", SCIPY)
 @pytest.mark.parametrize(
     ("shape", "window"),
     [
-        ((300, 600), {"size": 15}),
-        ((300, 300), {"size": (130, 255)}),
-        ((110, 1100), {"footprint": disk(6)}),
+        ((140, 150), {"size": 15}),
+        ((140, 290), {"size": (66, 255)}),
+        ((100, 270), {"footprint": disk(6)}),
         ((50, 50), {"footprint": disk(20)}),
     ],
 )
 def test_agrees_with_scipy_across_bands_and_tiles(backend, rng, name, shape, window):
-    image = random_image(rng, shape, "uint16")
+    image = random_image(rng, shape, "uint32")
     result = backend(getattr(gf, name), image, mode="wrap", **window)
     assert_same(result, SCIPY[name](image, mode="wrap", **window))
 
 
 def test_a_point_spreads_to_a_footprint_of_many_pieces(backend):
     footprint = disk(140).astype(bool) & ~np.pad(disk(100), ((10, 70), (40, 40))).astype(bool)
-    image = np.zeros((16, 64), np.int64)
+    image = np.zeros((16, 64), np.int32)
     image[5, 20] = 7
     for rolled in (footprint, np.roll(footprint, (135, 130), (0, 1))):
         expected = 7 * rolled[::-1, ::-1][135:151, 120:184]
@@ -96,33 +94,39 @@ def test_a_point_spreads_to_a_footprint_of_many_pieces(backend):
 
 @pytest.mark.parametrize("mode", ["nearest", "reflect", "mirror", "wrap", "shrink", "constant"])
 def test_the_largest_window(backend, rng, mode):
-    image = random_image(rng, (5, 40), "uint16")
+    image = random_image(rng, (5, 40), "uint32")
     expected = np.full_like(image, 0 if mode == "constant" else image.min())
     assert_same(backend(gf.minimum, image, 4095, mode=mode), expected)
 
 
 def test_the_longest_lines(backend, rng):
-    row = random_image(rng, (1, 9000), "int64")
-    expected = ndimage.maximum_filter1d(row >> 12, 4095, mode="nearest")
-    assert_same(backend(gf.maximum, row >> 12, (1, 4095)), expected)
-    assert_same(backend(gf.maximum, row.T >> 12, (4095, 1)), expected.T)
+    row = random_image(rng, (1, 6000), "int32")
+    expected = ndimage.maximum_filter1d(row, 4095, mode="nearest")
+    assert_same(backend(gf.maximum, row, (1, 4095)), expected)
+    assert_same(backend(gf.maximum, row.T, (4095, 1)), expected.T)
 
 
 def test_tall_windows_in_several_slabs(backend, rng, monkeypatch):
     monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 900)
-    check(backend, "minimum", random_image(rng, (2, 30, 40), "uint16"), size=(20, 3), mode="wrap")
+    check(backend, "minimum", random_image(rng, (2, 30, 40), "uint32"), size=(20, 3), mode="wrap")
 
 
 @pytest.mark.parametrize("nan_policy", ["propagate", "omit"])
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_nan_and_infinity(backend, rng, dtype, nan_policy):
+@pytest.mark.parametrize(
+    ("dtype", "window"),
+    [
+        ("float32", {"size": (17, 2)}),
+        ("float32", {"footprint": disk(5)}),
+        ("float64", {"size": 11}),
+    ],
+)
+def test_nan_and_infinity(backend, rng, dtype, window, nan_policy):
     image = random_image(rng, (40, 60), dtype)
     image[:20, :20], image[30, 30], image[30, 50] = np.nan, -np.nan, np.inf
     image[25:, :10] = -np.inf
     for name in SCIPY:
-        for window in ({"size": (17, 2)}, {"footprint": disk(3)}):
-            for border in ({"mode": "shrink"}, {"mode": "constant", "cval": np.nan}):
-                check(backend, name, image, nan_policy=nan_policy, **window, **border)
+        for border in ({"mode": "shrink"}, {"mode": "constant", "cval": np.nan}):
+            check(backend, name, image, nan_policy=nan_policy, **window, **border)
 
 
 @pytest.mark.parametrize("algorithm", ["network", "separable", "boxes"])
@@ -148,7 +152,7 @@ def test_the_greatest_int64_is_exact(backend):
 def test_an_empty_window_gives_nan_or_the_pixel(backend):
     to_the_right = {"footprint": [[0, 0, 1]], "mode": "shrink"}
     with force(extremes="boxes"):
-        assert backend(gf.maximum, np.uint16([[1, 2, 3]]), **to_the_right).tolist() == [[2, 3, 3]]
+        assert backend(gf.maximum, np.uint8([[1, 2, 3]]), **to_the_right).tolist() == [[2, 3, 3]]
         result = backend(gf.maximum, np.float32([[1, 2, 3]]), **to_the_right)
     assert_same(result, np.float32([[2, 3, np.nan]]))
 

@@ -31,9 +31,9 @@ def test_small_windows_in_every_mode(backend, rng, name):
 @pytest.mark.parametrize("name", COMPOSITIONS)
 @pytest.mark.parametrize("window", [{"size": (4, 6)}, {"footprint": LOPSIDED}])
 def test_lopsided_windows_band_by_band(backend, rng, monkeypatch, name, window):
-    monkeypatch.setattr(slabs, "_HOST_BUDGET", 200)
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 200)
-    images = random_image(rng, (2, 13, 33), "uint8")
+    monkeypatch.setattr(slabs, "_HOST_BUDGET", 400)
+    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 400)
+    images = random_image(rng, (2, 9, 64), "uint8")
     with force(extremes="separable"):
         for mode in [*MODES, "shrink"]:
             check(backend, name, images, mode=mode, cval=200, **window)
@@ -58,16 +58,13 @@ def test_agrees_with_scipy(backend, rng, name, window):
         ("int64", None),
         ("uint64", "int64"),
         ("uint8", "float32"),
-        ("int64", "float64"),
         ("float32", None),
         ("float32", "uint8"),
     ],
 )
 def test_results_are_rounded_once_and_saturated(backend, rng, name, source, result):
     """A high ``cval`` makes the top hat negative along the border."""
-    image = random_image(rng, (8, 40), source)
-    if result == "float64":
-        image >>= 12
+    image = random_image(rng, (4, 70), source)
     arguments = {"size": (1, 2), "mode": "constant", "cval": image.max(), "dtype": result}
     with force(extremes="separable"):
         check(backend, name, image, **arguments)

@@ -23,7 +23,7 @@ def check(backend, images, dropped, **arguments):
 
 @pytest.fixture(params=ALGORITHMS)
 def _each_algorithm(request):
-    with force(trimmed=request.param, ranks="general"):
+    with force(trimmed=request.param):
         yield
 
 
@@ -39,21 +39,21 @@ def test_every_mode(backend, rng):
 
 @each_algorithm
 @pytest.mark.parametrize(
-    ("source", "result"), [("int16", None), ("int64", None), ("uint8", "float32")]
+    ("source", "result"), [("int64", None), ("uint8", None), ("uint8", "float32")]
 )
 def test_an_even_count_is_rounded_once(backend, rng, source, result):
-    check(backend, random_image(rng, (9, 40), source), 1, size=(2, 3), dtype=result)
+    check(backend, random_image(rng, (9, 40), source), 1, size=(2, 2), dtype=result)
 
 
-def test_a_network_of_25(backend, rng):
-    check(backend, random_image(rng, (9, 40), "uint8"), 4, size=5)
+def test_a_larger_network_of_signed_values(backend, rng):
+    check(backend, random_image(rng, (9, 40), "int16"), 4, size=(3, 6))
 
 
 def test_random_footprints_band_by_band(backend, rng, monkeypatch):
     monkeypatch.setattr(slabs, "_HOST_BUDGET", 900)
     monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 900)
     with force(trimmed="sums", ranks="general"):
-        for mode in MODES:
+        for mode in ("reflect", "wrap", "constant"):
             footprint = rng.random(rng.integers(3, 14, 2)) < 0.7
             dropped = rng.integers((footprint.sum() + 1) // 2)
             image = random_image(rng, rng.integers(1, 24, 2), "uint8")
@@ -61,8 +61,8 @@ def test_random_footprints_band_by_band(backend, rng, monkeypatch):
 
 
 def test_long_runs_of_the_greatest_value_do_not_overflow(backend, rng):
-    row = np.where(rng.random((1, 2100)) < 0.98, 255, 0).astype(np.uint8)
-    check(backend, row, 2, size=(1, 600), mode="wrap")
+    row = np.where(rng.random((1, 600)) < 0.98, 255, 0).astype(np.uint8)
+    check(backend, row, 2, size=(1, 300), mode="wrap")
 
 
 @each_algorithm

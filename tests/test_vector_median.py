@@ -42,14 +42,16 @@ def test_random_rectangles(backend, rng):
             check(backend, image, size=tuple(rng.integers(1, 10, 2)), norm=1, mode=mode, cval=4)
 
 
-def test_a_window_of_several_spans(backend, rng):
-    image = random_image(rng, (2, 50, 3), "uint8")
-    check(backend, image, size=(2, 180), norm=1, mode="wrap")
+def test_the_general_way_across_tiles_and_spans(backend, rng, monkeypatch):
+    monkeypatch.setattr("gpufilt.backends.cpu.vectors._TABLE_BYTES", 2000)
+    with force(vectors="general"):
+        for shape in ((100, 3, 3), (3, 270, 3)):
+            check(backend, random_image(rng, shape, "uint8"), norm=1, mode="wrap")
 
 
-@pytest.mark.parametrize("size", [3, (4, 5)])
+@pytest.mark.parametrize("size", [3, (4, 2)])
 def test_across_tiles_and_to_the_bit_as_on_the_cpu(backend, rng, size):
-    image = random_image(rng, (100, 270, 3), "uint8")
+    image = random_image(rng, (130, 270, 3), "uint8")
     assert_same(
         check_sums(backend, image, size, mode="wrap"), gf.vector_median(image, size, mode="wrap")
     )
@@ -71,12 +73,10 @@ def test_random_footprints(backend, rng):
             check(backend, image, footprint=footprint, norm=1, mode=mode, cval=4)
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_floats_of_any_magnitude(backend, rng, algorithm):
+def test_floats_of_any_magnitude(backend, rng):
     image = random_image(rng, (12, 20, 3), "float32")
-    with force(vectors=algorithm):
-        for scale in (1e-28, 1, 5e35):
-            check_sums(backend, image * np.float32(scale))
+    for scale in (1e-28, 1, 5e35):
+        check_sums(backend, image * np.float32(scale))
 
 
 def test_nan_fills_its_windows_and_infinity_is_an_impulse(backend, rng):

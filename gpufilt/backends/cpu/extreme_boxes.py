@@ -17,6 +17,7 @@ from gpufilt.core.borders import Border
 from gpufilt.core.elements import Element
 
 _PIECE_ROWS = 256
+_PIECE_COLUMNS = 512
 _PIECE_BYTES = 2048
 _LEAST_BAND_ROWS = 96
 _LEAST_STRIP_BYTES = 1024
@@ -29,7 +30,8 @@ def footprint_extreme(
     count, rows, columns, channels = out.shape
     size, width = images.itemsize, columns * channels
     piece_rows = even_split(element.window.rows, _PIECE_ROWS)
-    piece_columns = even_split(element.window.columns, _PIECE_BYTES // (channels * size))
+    widest = min(_PIECE_COLUMNS, _PIECE_BYTES // (channels * size))
+    piece_columns = even_split(element.window.columns, widest)
     halo = (piece_columns - 1) * channels
     band = even_split(rows, max(piece_rows, _LEAST_BAND_ROWS))
     strip = even_split(width, max(halo, _LEAST_STRIP_BYTES // size))
