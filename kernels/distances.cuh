@@ -88,7 +88,8 @@ template <class T> struct Pixels {
   // Only NaN leaves an output without a holder.
   __device__ __forceinline__ void
   deliver(T* out, i32 row, i32 column, i32 place, i32 rows, i32 columns) const {
-    const i64 winner = find(row + place / columns - rows / 2, column + place % columns - columns / 2);
+    const i32 down = place / columns - rows / 2, across = place % columns - columns / 2;
+    const i64 winner = find(row + down, column + across);
     out += planes.row_start(image, row) + column * planes.channels;
     for (i32 channel = 0; channel < planes.channels; ++channel) {
       out[channel] = place < 0 ? from_key<T>(greatest<Key<T>>) : at(winner, channel);

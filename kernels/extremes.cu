@@ -51,37 +51,45 @@ __global__ void __launch_bounds__(extreme_threads, 2)
   const i32 outputs = lesser(window.outputs, planes.out_rows - first);
   const K* pixels = images + planes.row_start(image, 0) + sample;
   K* targets = out + planes.out_row_start(image, first) + sample;
-  const auto key_at = [&](i32 index) -> Held {
-    const i32 row = source_index(planes.top + first - window.above + index, planes.rows, planes.mode);
-    return coding.encode(row < 0 ? coding.outside_bits : pixels[i64(row) * width]);
-  };
-
+  const i32 top = planes.top + first - window.above;
   Held keys[batch], running = coding.least_key;
-#pragma unroll 1
-  for (i32 index = window.rows - 1; index >= 0; index -= batch) {
+  // Inside the image nothing branches, so the loads overlap. Rows past an end are not used.
+  const auto load_keys = [&](i32 row) {
+    if (row >= 0 && row + batch <= planes.rows) {
+      const K* at = pixels + i64(row) * width;
 #pragma unroll
-    for (int i = 0; i < batch; ++i) keys[i] = key_at(greater(index - i, 0));
+      for (int i = 0; i < batch; ++i) keys[i] = coding.encode(at[i64(i) * width]);
+      return;
+    }
 #pragma unroll
     for (int i = 0; i < batch; ++i) {
+      const i32 source = source_index(row + i, planes.rows, planes.mode);
+      keys[i] = coding.encode(source < 0 ? coding.outside_bits : pixels[i64(source) * width]);
+    }
+  };
+
+#pragma unroll 1
+  for (i32 index = window.rows - batch; index > -batch; index -= batch) {
+    load_keys(top + index);
+    K* at = targets + i64(index) * width;
+#pragma unroll
+    for (int i = batch - 1; i >= 0; --i) {
       running = greater(running, keys[i]);
-      if (u32(index - i) < u32(outputs)) targets[i64(index - i) * width] = K(running);
+      if (u32(index + i) < u32(outputs)) at[i64(i) * width] = K(running);
     }
   }
   running = coding.least_key;
 #pragma unroll 1
   for (i32 index = 0; index < outputs; index += batch) {
+    load_keys(top + window.rows - 1 + index);
+    K* at = targets + i64(index) * width;
     Held suffixes[batch];
 #pragma unroll
-    for (int i = 0; i < batch; ++i) {
-      const i32 output = lesser(index + i, outputs - 1);
-      keys[i] = key_at(window.rows - 1 + output);
-      suffixes[i] = targets[i64(output) * width];
-    }
+    for (int i = 0; i < batch; ++i) suffixes[i] = index + i < outputs ? at[i64(i) * width] : 0;
 #pragma unroll
     for (int i = 0; i < batch; ++i) {
       running = greater(running, keys[i]);
-      if (index + i >= outputs) break;
-      targets[i64(index + i) * width] = coding.decode(greater(running, suffixes[i]));
+      if (index + i < outputs) at[i64(i) * width] = coding.decode(greater(running, suffixes[i]));
     }
   }
 }
@@ -108,7 +116,8 @@ __device__ __forceinline__ void double_twice(K* cells, i32 count, i32 first, i32
     for (int i = 0; i < batch; ++i) {
       if (i * extreme_threads >= left) break;
       const K* at = own + i * extreme_threads;
-      keys[i] = greater(greater<Held>(at[0], at[first]), greater<Held>(at[second], at[first + second]));
+      const Held near = greater<Held>(at[0], at[first]);
+      keys[i] = greater(near, greater<Held>(at[second], at[first + second]));
     }
     __syncthreads();
 #pragma unroll
@@ -147,19 +156,27 @@ __global__ void __launch_bounds__(extreme_threads, 2)
 
   const i32 rows_per_round = extreme_threads / tile.pitch, rest = extreme_threads % tile.pitch;
   for (i32 pieces = *plan++; pieces > 0; --pieces) {
-    const i32 start = first_sample + plan[1];
-    i32 row = planes.top + first_row + plan[0] + i32(threadIdx.x) / tile.pitch;
-    i32 across = i32(threadIdx.x) % tile.pitch;
-    i32 count = (tile_rows + plan[2] - 1) * tile.pitch, steps = plan[3];
+    const i32 top = planes.top + first_row + plan[0], start = first_sample + plan[1];
+    const i32 rows = tile_rows + plan[2] - 1;
+    i32 count = rows * tile.pitch, steps = plan[3];
     plan += 4;
+    const auto stage = [&](auto bits_at) {
+      i32 row = top + i32(threadIdx.x) / tile.pitch, across = i32(threadIdx.x) % tile.pitch;
 #pragma unroll 4
-    for (i32 cell = threadIdx.x; cell < count; cell += extreme_threads) {
-      const i32 y = source_index(row, planes.rows, planes.mode);
-      const i32 x = source_sample(start + across, planes.columns, planes.channels, planes.mode);
-      cells[cell] = K(coding.encode((y | x) < 0 ? coding.outside_bits : pixels[i64(y) * width + x]));
-      across += rest;
-      row += rows_per_round + (across >= tile.pitch);
-      if (across >= tile.pitch) across -= tile.pitch;
+      for (i32 cell = threadIdx.x; cell < count; cell += extreme_threads) {
+        cells[cell] = K(coding.encode(bits_at(row, start + across)));
+        across += rest, row += rows_per_round;
+        if (across >= tile.pitch) across -= tile.pitch, ++row;
+      }
+    };
+    if (top >= 0 && top + rows <= planes.rows && start >= 0 && start + tile.pitch <= width) {
+      stage([&](i32 row, i32 sample) { return pixels[i64(row) * width + sample]; });
+    } else {
+      stage([&](i32 row, i32 sample) {
+        row = source_index(row, planes.rows, planes.mode);
+        sample = source_sample(sample, planes.columns, planes.channels, planes.mode);
+        return (row | sample) < 0 ? coding.outside_bits : pixels[i64(row) * width + sample];
+      });
     }
     __syncthreads();
     for (; steps > 0; --steps) {

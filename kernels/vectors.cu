@@ -134,7 +134,8 @@ __global__ void __launch_bounds__(column_threads, 2)
         for (i32 step = 0; step < window.columns; ++step) {
           const bool goes_right = x + step < window.columns;
           const i32 across = goes_right ? x + step : window.columns - 1 - step;
-          const auto distance = pixels.apart(metric, candidate, pixels.find(top + row, left + across));
+          const i64 other = pixels.find(top + row, left + across);
+          const Work distance = pixels.apart(metric, candidate, other);
           if (goes_right) rightwards += distance;
           if (!goes_right) leftwards += distance;
         }
@@ -153,7 +154,8 @@ __global__ void __launch_bounds__(column_threads, 2)
   }
 #pragma unroll
   for (int i = 0; i < most_outputs; ++i) {
-    if (i < outputs) pixels.deliver(out, first + i, column, holders[i].place, window.rows, window.columns);
+    if (i >= outputs) break;
+    pixels.deliver(out, first + i, column, holders[i].place, window.rows, window.columns);
   }
 }
 
