@@ -14,7 +14,7 @@ struct Tiles {
 // it counts span by span, twice: to find what is clipped, and to write the table. Empty spans are
 // not counted, so narrow data in a wide scale costs little.
 template <class T>
-__global__ void __launch_bounds__(512)
+__global__ void __launch_bounds__(512, 1)
     tile_tables(const T* __restrict__ images, u16* __restrict__ tables,
                 const u16* __restrict__ meanings, Planes planes, Tiles tiles, f64 clip_limit,
                 i32 levels, i32 span) {

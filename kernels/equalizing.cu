@@ -37,7 +37,7 @@ template <class Out> __device__ __forceinline__ Out not_a_number() {
 
 // One block for each plane.
 template <class Out>
-__global__ void __launch_bounds__(1024)
+__global__ void __launch_bounds__(1024, 1)
     equalizing_tables(const i64* __restrict__ counts, Out* __restrict__ tables, i64 planes,
                       Equalization rule) {
   __shared__ i64 room[warp_lanes], darkest;

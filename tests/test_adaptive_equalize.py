@@ -57,6 +57,8 @@ def test_local_shapes(backend, rng, algorithm, shape, size):
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
 def test_local_across_tiles(rng, algorithm, dtype):
     check_local(on_cpu, random_image(rng, (200, 300), dtype), (5, 17), mode="wrap")
+    for channels in (2, 3, 4):
+        check_local(on_cpu, random_image(rng, (3, 48, channels), dtype), 3)
     check_local(on_cpu, data.camera()[:140, 200:340].astype(dtype), 16, mode="shrink")
 
 

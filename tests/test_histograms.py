@@ -72,6 +72,14 @@ def test_threads_share_a_large_image(rng):
     assert_same(gf.histogram(images), each_plane(lambda x: tone.counts_of(x, 65536), images))
 
 
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_bytes_with_flat_stretches(rng, channels):
+    images = np.tile(random_image(rng, (2, 1, 1, channels), "int8"), (1, 450, 451, 1))
+    images.reshape(-1)[::997] = rng.integers(-128, 128, len(images.reshape(-1)[::997]))
+    expected = each_plane(lambda x: tone.counts_of(x.clip(-100, 27) + 100, 128), images)
+    assert_same(gf.histogram(images, value_range=(-100, 27)), expected)
+
+
 def test_signed_and_wide_scales(backend):
     counts = backend(gf.histogram, np.array([[-32768, -1, 0, 0, 32767]], np.int16))
     assert counts[[0, 32767, 32768, 65535]].tolist() == [1, 1, 2, 1]

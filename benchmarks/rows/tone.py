@@ -45,12 +45,17 @@ def _equalize() -> Iterator[Race]:
     opencv = Peer("OpenCV", lambda image: cv2.equalizeHist(image), 1)
     on_gpu = Peer("cuCIM", lambda image: cucim.exposure.equalize_hist(image))
     for label, make in (("", photograph), ("constant ", _constant)):
+        targets = (None, None) if label else (1, 50)  # a constant image only must not collapse
         gpu = [] if label else [on_gpu._replace(tolerance=0.51, comparable=_from_darkest)]
-        yield Race(f"equalize {label}uint8", partial(make, "uint8"), _STRETCHED, [opencv], 1, gpu)
+        yield Race(
+            f"equalize {label}uint8", partial(make, "uint8"), _STRETCHED, [opencv], targets[0], gpu
+        )
         peer = Peer("scikit-image", lambda image: skimage.exposure.equalize_hist(image), 0.51, 1024)
         peers = [peer._replace(comparable=_scaled(65535))]
         gpu = [on_gpu._replace(tolerance=0.51, comparable=_scaled(65535))]
-        yield Race(f"equalize {label}uint16", partial(make, "uint16"), gf.equalize, peers, 50, gpu)
+        yield Race(
+            f"equalize {label}uint16", partial(make, "uint16"), gf.equalize, peers, targets[1], gpu
+        )
     # scikit-image interpolates between its bins, so it may be a bin's share of the pixels away.
     peers, gpu = [peer._replace(tolerance=0.02)], [on_gpu._replace(tolerance=0.02)]
     yield Race("equalize float32", partial(photograph, "float32"), gf.equalize, peers, 10, gpu)

@@ -8,7 +8,7 @@ from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.compiling import helper, kernel, no_unrolling
 from gpufilt.backends.cpu.memory import address, carve, copy_bytes, pointer
 from gpufilt.backends.cpu.pool import read_only, run_tasks
-from gpufilt.backends.cpu.simd import cast, load, minimum, saturate, splat, store, total
+from gpufilt.backends.cpu.simd import cast, greatest, load, minimum, saturate, splat, store, total
 from gpufilt.backends.cpu.slots import LANES, clear, copies_for
 from gpufilt.backends.cpu.staging import source_index
 from gpufilt.backends.cpu.table_ops import lane_numbers, last_lane, running_totals
@@ -158,11 +158,12 @@ def blend_tiles(
     strip = tiling.width * -(-_LEAST_STRIP // tiling.width)
     shift = tiling.width // 2 if strip < columns else 0
     strips, bands = -(-(columns + shift) // strip), -(-(stop - start) // _BAND_ROWS)
+    cells = strip // tiling.width + 3 if images.itemsize == 1 else 0
     run_tasks(
         _blend_strips,
         count * strips * bands,
         5 * count * (stop - start) * columns * channels,
-        22 * (strip * channels + LANES),
+        30 * (strip * channels + LANES) + 4 * cells * channels * tables.shape[4],
         read_only(images),
         out,
         tables,
@@ -178,59 +179,105 @@ def _between(position: int, size: int) -> tuple[int, Any]:
     return int(before), place - before
 
 
+@helper
+def _sides(before: int, count: int) -> tuple[int, int]:
+    """A tile and the next, of the ``count`` that there are."""
+    return min(max(before, 0), count - 1), min(max(before + 1, 0), count - 1)
+
+
+@helper
+def _pack(upper: Any, lower: Any, west: int, east: int, entries: int, packed: Any) -> None:
+    """The four tables around a cell as one, a byte from each."""
+    no_unrolling()
+    for at in range(0, entries, LANES):
+        top = cast(load(upper, west + at, LANES), packed) & 255
+        top |= (cast(load(upper, east + at, LANES), packed) & 255) << 8
+        bottom = cast(load(lower, west + at, LANES), packed) & 255
+        bottom |= cast(load(lower, east + at, LANES), packed) << 8
+        store(packed, at, top | bottom << 16)
+
+
+@helper
+def _mixed(left: Any, right: Any, weight: Any) -> Any:
+    return cast(left, np.float32) * (np.float32(1) - weight) + cast(right, np.float32) * weight
+
+
 @kernel
 def _blend_strips(
     tasks: Any, scratch: Any, images: Any, out: Any, tables: Any, shape: tuple[int, ...]
 ) -> None:
+    """A row's entries are fetched one by one, packed into words, and blended in vectors."""
     no_unrolling()
     height, width, first, start, stop, strip, shift, strips, bands = shape
     _, rows, columns, channels = images.shape
     _, tile_rows, tile_columns, _, entries = tables.shape
     room, row_entries = strip * channels + LANES, tile_columns * channels * entries
-    lefts = carve(scratch, 0, np.uint32)
-    rights = carve(lefts, room, np.uint32)
-    weights = carve(rights, room, np.float32)
-    upper_lefts = carve(weights, room, tables)
-    upper_rights = carve(upper_lefts, room, tables)
-    lower_lefts = carve(upper_rights, room, tables)
-    lower_rights = carve(lower_lefts, room, tables)
-    blended = carve(lower_rights, room, out)
+    is_bytes = greatest(images) == 255
+    wests = carve(scratch, 0, np.int64)
+    easts = carve(wests, room, np.int64)
+    weights = carve(easts, room, np.float32)
+    highs = carve(weights, room, np.int32)
+    lows = carve(highs, room, np.int32)
+    blended = carve(lows, room, out)
+    packed = carve(blended, room, np.int32)
     for task in claimed(tasks):
         image, top = task // (strips * bands), start + task % bands * _BAND_ROWS
         left = task // bands % strips * strip - shift
         left, right = max(left, 0), min(left + strip, columns)
-        count = (right - left) * channels
+        count, first_cell = (right - left) * channels, _between(left, width)[0]
         for x in range(left, right):
-            tile, weight = _between(x, width)
+            cell, weight = _between(x, width)
+            west, east = _sides(cell, tile_columns)
             for channel in range(channels):
                 at = (x - left) * channels + channel
-                lefts[at] = (min(max(tile, 0), tile_columns - 1) * channels + channel) * entries
-                rights[at] = (min(tile + 1, tile_columns - 1) * channels + channel) * entries
-                weights[at] = weight
+                wests[at] = (
+                    (cell - first_cell if is_bytes else west) * channels + channel
+                ) * entries
+                easts[at], weights[at] = (east * channels + channel) * entries, weight
+        cells, packed_for = _between(right - 1, width)[0] - first_cell + 1, -2
+
         for y in range(top, min(top + _BAND_ROWS, stop)):
             tile, down = _between(y, height)
-            above = image * tile_rows + min(max(tile - first, 0), tile_rows - 1)
-            below = image * tile_rows + min(max(tile - first + 1, 0), tile_rows - 1)
-            upper, lower = (
-                pointer(tables, above * row_entries),
-                pointer(tables, below * row_entries),
-            )
+            above, below = _sides(tile - first, tile_rows)
+            upper = pointer(tables, (image * tile_rows + above) * row_entries)
+            lower = pointer(tables, (image * tile_rows + below) * row_entries)
             origin = ((image * rows + y) * columns + left) * channels
             source = pointer(images, origin)
-            for at in range(count):
-                level = np.int64(source[at])
-                west, east = np.int64(lefts[at]) + level, np.int64(rights[at]) + level
-                upper_lefts[at], upper_rights[at] = upper[west], upper[east]
-                lower_lefts[at], lower_rights[at] = lower[west], lower[east]
+            if is_bytes:
+                for at in range(cells * channels if tile != packed_for else 0):
+                    west, east = _sides(first_cell + at // channels, tile_columns)
+                    west = (west * channels + at % channels) * entries
+                    east = (east * channels + at % channels) * entries
+                    _pack(upper, lower, west, east, entries, pointer(packed, at * entries))
+                packed_for = tile
+                _fetch_packed(source, count, packed, wests, highs)
+            else:
+                for at in range(count):
+                    level = np.int64(source[at])
+                    west, east = wests[at] + level, easts[at] + level
+                    high = np.int64(upper[west]) | np.int64(upper[east]) << 16
+                    low = np.int64(lower[west]) | np.int64(lower[east]) << 16
+                    highs[at], lows[at] = high, low
             for at in range(0, count, LANES):
-                across = load(weights, at, LANES)
-                high = _mixed(upper_lefts, upper_rights, at, across)
-                low = _mixed(lower_lefts, lower_rights, at, across)
-                store(blended, at, saturate(high * (np.float32(1) - down) + low * down, out))
+                across, pair = load(weights, at, LANES), load(highs, at, LANES)
+                bits, ones = (8, 255) if is_bytes else (16, 65535)
+                north = _mixed(pair & ones, pair >> bits & ones, across)
+                pair = pair >> 16 if is_bytes else load(lows, at, LANES)
+                south = _mixed(pair & ones, pair >> bits & ones, across)
+                store(blended, at, saturate(_mixed(north, south, down), out))
             copy_bytes(address(out, origin), address(blended, 0), count * out.itemsize)
 
 
 @helper
-def _mixed(lefts: Any, rights: Any, at: int, weights: Any) -> Any:
-    left, right = cast(load(lefts, at, LANES), weights), cast(load(rights, at, LANES), weights)
-    return left * (1 - weights) + right * weights
+def _fetch_packed(source: Any, count: int, packed: Any, offsets: Any, words: Any) -> None:
+    no_unrolling()
+    at = 0
+    while at + 4 <= count:
+        first = packed[offsets[at] + source[at]]
+        second = packed[offsets[at + 1] + source[at + 1]]
+        third = packed[offsets[at + 2] + source[at + 2]]
+        fourth = packed[offsets[at + 3] + source[at + 3]]
+        words[at], words[at + 1], words[at + 2], words[at + 3] = first, second, third, fourth
+        at += 4
+    for rest in range(at, count):
+        words[rest] = packed[offsets[rest] + source[rest]]

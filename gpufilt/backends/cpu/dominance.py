@@ -98,9 +98,17 @@ def _sort(
             places[rank], across[rank] = y, x
 
 
+@helper
+def _inside(ys: Any, xs: Any, at: int, window: tuple[int, ...]) -> Any:
+    """1 for each of a vector of samples that lies in the (top, left, height, width) window."""
+    top, left, height, width = window
+    within_rows = load(ys, at, LANES) + (BIAS - top) < BIAS + height
+    return cast(within_rows & (load(xs, at, LANES) + (BIAS - left) < BIAS + width), np.int16)
+
+
 def sweep_bytes(pitch: int, rows: int, height: int, outputs: int, levels: int) -> int:
     """The size of ``work`` for ``_sweep_levels``."""
-    return 7 * pitch * (rows + height) + 4 * outputs + 8 * (levels + 1 + LANES) + 1024
+    return 7 * pitch * (rows + height) + 4 * outputs + 8 * (levels + 1 + LANES) + 2048
 
 
 def _sweep_levels(
@@ -130,9 +138,9 @@ def _sweep_levels(
     ends = carve(pointer_at(work, np.uint8), 0, np.int32)
     spare = carve(ends, span + LANES, np.int32)
     ys = carve(spare, span + LANES, np.int16)
-    order = carve(ys, 2 * points + LANES, np.int16)
+    order = carve(ys, 2 * points + 2 * LANES, np.int16)
     sums = carve(order, 2 * outputs, np.int16)
-    marks = carve(sums, (tall + 1) * pitch, np.uint8)
+    marks = carve(sums, (tall + 1) * pitch + GROUP, np.uint8)
     xs = pointer(ys, points)
     _sort(pointer_at(samples, np.int16), pitch, tall, wide, least, span, ends, ys)
     _sort(limits, stride, rows, columns, least, span, spare, order)
@@ -150,24 +158,21 @@ def _sweep_levels(
             for at in range(marked, passed):
                 marks[ys[at] * pitch + xs[at]] = 1
             marked = passed
-            for start in range(0, tall * pitch, pitch):
-                for at in range(start, start + wide, LANES):
-                    more = cast(load(marks, at, LANES), np.int16)
-                    store(sums, at + pitch, load(sums, at, LANES) + more)
+            for at in range(0, tall * pitch, GROUP):  # a row is longer than a group
+                more = cast(load(marks, at, GROUP), np.int16)
+                store(sums, at + pitch, load(sums, at, GROUP) + more)
 
         upper, lower = pointer(sums, y * pitch + x), pointer(sums, (y + height) * pitch + x)
         found = load(lower, last, LANES) - load(upper, last, LANES)
         found = where(lanes < width - last, found, nothing)
         for at in range(0, last, LANES):
             found += load(lower, at, LANES) - load(upper, at, LANES)
-        at = marked
-        while at < passed:
-            inside = load(ys, at, LANES) + (BIAS - y) < BIAS + height
-            inside &= load(xs, at, LANES) + (BIAS - x) < BIAS + width
-            if at + LANES > passed:
-                inside &= lanes < passed - at
-            found += cast(inside, np.int16)
-            at += LANES
+        at, window = marked, (y, x, height, width)
+        while at + 2 * LANES <= passed:
+            found += _inside(ys, xs, at, window) + _inside(ys, xs, at + LANES, window)
+            at += 2 * LANES
+        found += where(lanes < passed - at, _inside(ys, xs, at, window), nothing)
+        found += where(lanes < passed - at - LANES, _inside(ys, xs, at + LANES, window), nothing)
         totals[y * stride + x] += height * width - total(cast(found, np.int32))
     return 0
 

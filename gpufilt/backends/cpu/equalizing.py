@@ -80,6 +80,7 @@ def _table_routine(dtype: DType) -> Any:
     return routine(tabulate)
 
 
+@functools.cache
 def _tabulator(dtype: DType) -> int:
     return _table_routine(dtype if dtype.kind == "f" else np.dtype(f"u{dtype.itemsize}")).address
 

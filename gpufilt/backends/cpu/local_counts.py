@@ -18,12 +18,13 @@ from gpufilt.backends.cpu.pool import read_only, run_tasks
 from gpufilt.backends.cpu.simd import cast, load, maximum, minimum, splat, store, where
 from gpufilt.backends.cpu.slots import LANES, clear
 from gpufilt.backends.cpu.staging import source_index
+from gpufilt.backends.cpu.table_ops import every
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import SHRINK, Border
 from gpufilt.core.forcing import chosen
 from gpufilt.core.windows import Window
 
-_LARGEST_DIRECT_AREA = 1000
+_LARGEST_DIRECT_AREA = 1500
 
 
 def equalize_windows(
@@ -57,6 +58,16 @@ def equalize_windows(
 
 
 @helper
+def _channel(row: Any, x: int, channels: int) -> Any:
+    """A vector of one channel. With others between, it reads into the pixel after the last."""
+    if channels == 1:
+        return load(row, x, LANES)
+    if channels == 2:
+        return every(load(row, 2 * x, 32), 2)
+    return every(load(row, 3 * x, 48), 3) if channels == 3 else every(load(row, 4 * x, 64), 4)
+
+
+@helper
 def _stage(
     plane: Any, shape: Any, mode: int, fill: int, box: Any, sources: Any, staged: Any, pitch: int
 ) -> tuple[int, int]:
@@ -71,8 +82,8 @@ def _stage(
         line, into = source_index(top + y, height, mode), pointer(staged, y * pitch)
         row, x = pointer(plane, line * width * channels), 0
         while x < columns:
-            if channels == 1 and line >= 0 and 0 <= left + x <= width - LANES:
-                store(into, x, cast(load(row, left + x, LANES), np.int16) ^ BIAS)
+            if line >= 0 and 0 <= left + x <= width - LANES - (channels > 1):
+                store(into, x, cast(_channel(row, left + x, channels), np.int16) ^ BIAS)
                 x += LANES
             else:
                 into[x] = (fill if line | sources[x] < 0 else np.int64(row[sources[x]])) + BIAS
@@ -165,5 +176,11 @@ def _equalize_tiles(
             while channels == 1 and x + LANES <= columns:
                 store(row, x, cast(load(above, y * stride + x, LANES), out))
                 x += LANES
+            found = pointer(above, y * stride)
+            while x + 4 <= columns:
+                into = pointer(row, x * channels)
+                into[0], into[channels] = found[x], found[x + 1]
+                into[2 * channels], into[3 * channels] = found[x + 2], found[x + 3]
+                x += 4
             for rest in range(x, columns):
-                row[rest * channels] = above[y * stride + rest]
+                row[rest * channels] = found[rest]

@@ -1,5 +1,6 @@
 """The instructions that histograms and look-up tables need beyond ``simd``."""
 
+import sys
 from typing import Any
 
 from llvmlite import ir
@@ -8,6 +9,7 @@ from numba.extending import intrinsic
 
 from gpufilt.backends.cpu import vector_ir
 from gpufilt.backends.cpu.memory import element_pointer
+from gpufilt.backends.cpu.simd import Vector
 from gpufilt.backends.cpu.target import FEATURES
 from gpufilt.backends.cpu.vector_ir import BYTE, INDEX, WORD
 
@@ -28,6 +30,17 @@ def count_ones(typing: Any, word: Any) -> Any:
 
 
 @intrinsic
+def word_at(typing: Any, memory: Any, index: Any) -> Any:
+    """Four bytes at any alignment, the first in the lowest bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = vector_ir.load(builder, element_pointer(context, builder, memory, *arguments), WORD)
+        return builder.zext(word if sys.byteorder == "little" else builder.bswap(word), INDEX)
+
+    return types.int64(memory, types.int64), generate
+
+
+@intrinsic
 def atomic_add(typing: Any, memory: Any, index: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         place = element_pointer(context, builder, memory, *arguments[:2])
@@ -44,6 +57,19 @@ def lane_numbers(typing: Any, like: Any) -> Any:
         return arguments[0].type(list(range(like.lanes)))
 
     return like(like), generate
+
+
+@intrinsic(prefer_literal=True)
+def every(typing: Any, vector: Any, step: Any) -> Any:
+    """Lanes 0, step, 2 step, ...: one channel of interleaved pixels."""
+    if not isinstance(step, types.IntegerLiteral):
+        return None
+    picks = list(range(0, vector.lanes, step.literal_value))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffled(builder, arguments[0], arguments[0], picks)
+
+    return Vector(vector.dtype, len(picks))(vector, step), generate
 
 
 @intrinsic

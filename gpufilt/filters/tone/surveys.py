@@ -116,6 +116,9 @@ def conduct(survey: Survey, call: Call, mask: Any = None) -> Array:
 
     def survey_and_apply(planes: Array, result: Array) -> None:
         chosen = survey.suited_to(planes)
+        if not chosen.passes and not chosen.plane_bytes:
+            chosen.apply_to(mask, {}, planes, result)
+            return
         for images, own_mask, known in _surveyed(chosen, planes, mask):
             chosen.apply_to(own_mask, known, planes[images], result[images])
 
