@@ -120,6 +120,8 @@ def linear(
 ) -> Array:
     """Contrast and brightness: gain r + offset.
 
+    r counts from the bottom of the grey scale, so in a signed image the least value stays put.
+
     Parameters
     ----------
     gain : float
@@ -247,7 +249,8 @@ def piecewise_linear(
     ----------
     points : sequence of (r, s)
         In rising order of r. Two at one r make a step, and r itself gets the later s. A point at
-        r = 0 or r = top replaces that end. Beyond the ends, the outer lines go on.
+        r = 0 or r = top replaces that end. Beyond the ends, the outer lines go on. Both r and s
+        count from the bottom of the grey scale: in int16, the pixel value 0 is 32768.
 
     Examples
     --------

@@ -67,7 +67,7 @@ def slice_levels(
     ----------
     low, high : float
         The band, both included. Like `value` and `background`, they count from the bottom of the
-        grey scale, which matters for signed images.
+        grey scale: in int16, the pixel value 0 is level 32768.
     value : float, optional
         What the band becomes; by default top.
     background : float, optional

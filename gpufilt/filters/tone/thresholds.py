@@ -119,8 +119,8 @@ def threshold(
     Parameters
     ----------
     level : float or 'otsu'
-        It counts from the bottom of the grey scale, which matters for signed images. With 'otsu',
-        each image and channel is white above its own `otsu_threshold`.
+        It counts from the bottom of the grey scale: in int16, the pixel value 0 is level 32768.
+        With 'otsu', each image and channel is white above its own `otsu_threshold`.
     levels : int, optional
         The number of grey levels, such as 4096 for 12-bit data. For floats, Otsu's bins.
 
