@@ -85,7 +85,16 @@ def test_weights_of_any_scale(rng):
     for scale, weight in [(1e-30, 1e50), (1e30, 1e-50), (1e35, 1)]:
         check(lambda f, *a: f(*a), image * np.float32(scale), weight * gf.masks["gaussian5"])
     assert not gf.correlate(image, np.zeros((3, 3))).any()
-    assert not gf.correlate(np.full((3, 3), 3e38, np.float32), "laplacian4").any()
+    assert not gf.correlate(np.full((3, 3), 2.0**127, np.float32), "laplacian4").any()
+
+
+def test_rounding_does_not_depend_on_the_place(backend, rng):
+    flat = np.full((9, 150), 0.1, np.float32)
+    for weights in (
+        rng.normal(size=(5, 4)) * (rng.random((5, 4)) < 0.8),
+        np.outer(*rng.random((2, 11))),
+    ):
+        assert np.ptp(backend(gf.correlate, flat, weights)) == 0
 
 
 def test_an_integer_result_is_rounded_and_saturated(backend, rng):

@@ -48,7 +48,7 @@ def test_shapes_around_tiles_and_vectors(backend, rng, shape, dtype):
 def test_many_strips_bands_and_parts(backend, rng, dtype, monkeypatch):
     monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 20_000)
     for mode in ("wrap", "shrink"):
-        check_mean(backend, random_image(rng, (3, 1500, 3), dtype), (2, 17), mode=mode)
+        check_mean(backend, random_image(rng, (2, 1500, 3), dtype), (2, 17), mode=mode)
     check_mean(backend, random_image(rng, (2, 70, 9), dtype), (17, 3), mode="reflect")
     check_mean(backend, random_image(rng, (2, 50, 3), dtype), (1, 200), mode="mirror")
 
@@ -148,7 +148,7 @@ def test_gaussian_is_scipys(backend, rng, mode, dtype):
     for shape, sigma, truncate in [
         ((37, 70), 2, 4.0),
         ((2, 20, 25, 3), (0.7, 1.6), 2.5),
-        ((9, 1100), (0, 1), 4.0),
+        ((2, 8300), (0, 1), 4.0),
         ((50, 90), (12, 11), 4.0),
     ]:
         image, border = random_image(rng, shape, dtype), {"mode": mode, "cval": 31}

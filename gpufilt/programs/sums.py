@@ -1,9 +1,13 @@
 """Sum programs: what is summed over a window of any size, and what becomes of the sums."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from gpufilt.core.dtypes import DType
+import numpy as np
+
+from gpufilt.core.dtypes import FLOAT64, DType
+from gpufilt.core.windows import Window
 from gpufilt.programs.graph import Graph
 from gpufilt.programs.values import Tracer, Value
 
@@ -42,6 +46,12 @@ class TracedSums(NamedTuple):
     lift: Graph
     merge: Graph
     finish: Graph
+    load: Graph
+    """``lift``, from a pixel of the images' own type."""
+
+    @property
+    def dtype(self) -> DType:
+        return np.dtype(self.lift.nodes[self.lift.outputs[0]].type)
 
     @property
     def terms(self) -> int:
@@ -54,19 +64,72 @@ class TracedSums(NamedTuple):
 
 
 def trace_sums(program: SumProgram, source: DType, result: DType, statistics: int) -> TracedSums:
-    tracer = Tracer()
+    tracer, dtype = Tracer(), program.dtype
+    terms, loaded = (_lifted(program, *_inputs(tracer, kind, 0, 1)) for kind in (dtype, source))
+    sums, others = (_inputs(tracer, dtype, first, len(terms)) for first in (0, len(terms)))
+    merged = _merged(program, [sums, others])
+    output = _finished(program, sums, len(terms), source, result, statistics)
+    return TracedSums(*map(tracer.graph, (terms, merged, [output], loaded)))
 
-    def inputs(kind: str, first: int, count: int) -> list[Value]:
-        return [tracer.record("input", kind, (), index) for index in range(first, first + count)]
 
-    terms = program.lift(*inputs(program.dtype.name, 0, 1), *program.arguments)
-    count = len(terms)
-    sums, others = inputs(program.dtype.name, 0, count), inputs(program.dtype.name, count, count)
-    if program.merge is None:
-        merged: Sequence[Value] = [one + other for one, other in zip(sums, others, strict=True)]
-    else:
-        merged = program.merge(sums, others, *program.arguments)
-    (pixel,) = inputs(source.name, count, 1)
-    summed = Summed(sums, pixel, inputs("float64", count + 1, statistics), result)
-    output = program.finish(summed, *program.arguments).saturate(result)
-    return TracedSums(tracer.graph(terms), tracer.graph(merged), tracer.graph([output]))
+def trace_unrolled(
+    program: SumProgram, source: DType, result: DType, statistics: int, window: Window, step: int
+) -> tuple[TracedSums, Graph]:
+    """A small box as straight-line code: a program for its rows, and a graph for its columns.
+
+    The graph takes a column's pixels to their terms, but for those that are the same everywhere.
+    The program only converts pixels. Its ``finish`` merges along the row: a ``tap`` names a term
+    and an offset, a multiple of ``step``.
+    """
+    tracer, dtype = Tracer(), program.dtype
+    pixels = _inputs(tracer, dtype, 0, window.rows)
+    column = _merged(program, [_lifted(program, pixel) for pixel in pixels])
+    varying = [term for term in column if tracer.graph([term]).count("input")]
+    places = {term.index: place for place, term in enumerate(varying)}
+
+    def at(offset: int) -> list[Value]:
+        return [
+            tracer.record("tap", dtype.name, (), (places[term.index], offset * step))
+            if term.index in places
+            else term
+            for term in column
+        ]
+
+    sums = _merged(program, [at(offset) for offset in range(window.columns)])
+    output = _finished(program, sums, len(varying), source, result, statistics)
+    converted = _inputs(tracer, source, 0, 1)[0].astype(dtype)
+    same = tracer.graph(pixels[:1])
+    rows = TracedSums(same, same, tracer.graph([output]), tracer.graph([converted]))
+    return rows, tracer.graph(varying)
+
+
+def _inputs(tracer: Tracer, dtype: DType, first: int, count: int) -> list[Value]:
+    return [tracer.record("input", dtype.name, (), index) for index in range(first, first + count)]
+
+
+def _lifted(program: SumProgram, pixel: Value) -> Sequence[Value]:
+    return program.lift(pixel.astype(program.dtype), *program.arguments)
+
+
+def _merged(program: SumProgram, parts: Sequence[Sequence[Value]]) -> Sequence[Value]:
+    def merge(first: Sequence[Value], second: Sequence[Value]) -> Sequence[Value]:
+        if program.merge is None:
+            return [one + other for one, other in zip(first, second, strict=True)]
+        return program.merge(first, second, *program.arguments)
+
+    return functools.reduce(merge, parts)
+
+
+def _finished(
+    program: SumProgram,
+    sums: Sequence[Value],
+    pixel: int,
+    source: DType,
+    result: DType,
+    statistics: int,
+) -> Value:
+    """``pixel`` is the number of that input; the statistics follow it."""
+    tracer = sums[0].tracer
+    known = _inputs(tracer, FLOAT64, pixel + 1, statistics)
+    summed = Summed(sums, _inputs(tracer, source, pixel, 1)[0], known, result)
+    return program.finish(summed, *program.arguments).saturate(result)

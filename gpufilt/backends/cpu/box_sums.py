@@ -6,12 +6,11 @@ along a row, where those would not vectorise, each pass makes the spans four tim
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-from gpufilt.backends.cpu import sum_routines
-from gpufilt.backends.cpu.compiling import helper, no_unrolling, routine
+from gpufilt.backends.cpu.compiling import helper, no_unrolling
 from gpufilt.backends.cpu.memory import call_routine, pointer_at
+from gpufilt.backends.cpu.sum_routines import lanes_in, mapping, merging, scanning, sliding
 from gpufilt.backends.cpu.sum_tiles import (
     ABOVE,
     ACROSS,
@@ -20,6 +19,7 @@ from gpufilt.backends.cpu.sum_tiles import (
     COUNT,
     DOWN,
     EMIT,
+    EXTEND,
     FETCH,
     FIRST,
     LAST,
@@ -36,8 +36,8 @@ from gpufilt.backends.cpu.sum_tiles import (
     TERMS,
     WORK,
     Plan,
+    compiled,
     even_strip,
-    make_job,
     plane_bytes,
     program_fields,
     zero_bytes,
@@ -45,10 +45,11 @@ from gpufilt.backends.cpu.sum_tiles import (
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.core.dtypes import DType
 from gpufilt.core.windows import Window
-from gpufilt.programs.sums import SumProgram
+from gpufilt.programs.sums import SumProgram, TracedSums, trace_sums, trace_unrolled
 
 _MOST_MERGED = 7  # a side up to this is merged in one pass
-_ROW_BYTES = 4096
+_MOST_UNROLLED_NODES = 24
+_ROW_BYTES = 8192
 _SUFFIX_BYTES = 8 << 20
 
 # The rows that every sweep's scratch begins with. _ZEROS must come just before _COLUMNS.
@@ -64,40 +65,48 @@ def plan_box(
     window: Window,
     width: int,
     channels: int,
+    shrinks: bool,
 ) -> Plan:
-    traced, fields = program_fields(program, source, result, statistics)
+    traced = trace_sums(program, source, result, statistics)
     dtype, terms, halo = program.dtype, traced.terms, (window.columns - 1) * channels
+    steps = len(traced.lift.nodes) + 6 * len(traced.merge.nodes) + len(traced.finish.nodes)
     exact = program.merge is None and dtype.kind != "f"
     scans = exact and window.columns > _MOST_MERGED
-    strip = even_strip(width, max(_ROW_BYTES // (terms * dtype.itemsize), 8 * halo, 256))
+    strip = even_strip(width, max(_ROW_BYTES // dtype.itemsize, 16 * halo))
     # A scan looks back one window, to zeros that end the plane before.
     plane = plane_bytes(strip + halo + (halo + channels if scans else 0), dtype)
-    fields = fields | {STRIP: strip, PLANE: plane}
-    block = 0
-    if window.rows <= _MOST_MERGED:
-        sweep, rows = _by_ring, window.rows
-    elif exact:
-        sweep, rows = _by_sliding, 2
-        fields[DOWN] = sum_routines.sliding(dtype, terms).address
+    fields, block = {STRIP: strip, PLANE: plane}, 0
+    if max(window[:2]) <= _MOST_MERGED and _is_light(traced) and not shrinks:
+        traced, down = trace_unrolled(program, source, result, statistics, window, channels)
+        sweep, rows, terms = _by_ring, window.rows, len(down.outputs)
+        fields[DOWN] = mapping(down, window.rows, lanes_in(dtype)).address
     else:
-        block = min(window.rows - 1, max(_SUFFIX_BYTES // (terms * plane), 8))
-        sweep, rows = _by_blocks, 1 + block
-    if scans:
-        fields[ACROSS] = sum_routines.scanning(dtype, terms, channels).address
-    fields[MERGE] = sum_routines.merging(traced.merge, dtype).address
-    fields[SWEEP] = _compiled(sweep).address
-    steps = len(traced.lift.nodes) + 6 * len(traced.merge.nodes) + len(traced.finish.nodes)
+        fields[MERGE] = merging(traced.merge, dtype).address
+        fields[ACROSS] = scanning(dtype, terms, channels).address if scans else 0
+        if window.rows <= _MOST_MERGED:
+            sweep, rows = _by_ring, window.rows
+        elif exact:
+            sweep, rows, fields[DOWN] = _by_sliding, 2, sliding(dtype, terms).address
+        else:
+            block = min(window.rows - 1, max(_SUFFIX_BYTES // (terms * plane), 8))
+            sweep, rows = _by_blocks, 1 + block
+    fields[SWEEP] = compiled(sweep).address
+    fields |= program_fields(traced, terms, source, result, statistics)
     return Plan(
-        make_job(fields, window.rows, window.columns, width, channels),
-        dtype,
-        traced.finish.parameter_layout(),
+        fields,
+        traced,
+        window[:2],
+        width,
+        channels,
         (_SWEEP_ROWS + rows) * terms * plane,
         steps * dtype.itemsize / VECTOR_BYTES * (1 + halo / strip) / 2,
         block,
     )
 
 
-_compiled: Callable[[Callable[[int], int]], Any] = functools.cache(routine)
+def _is_light(traced: TracedSums) -> bool:
+    """Whether lifting a pixel again for each window costs less than storing its terms."""
+    return max(len(traced.lift.nodes), len(traced.merge.nodes)) <= _MOST_UNROLLED_NODES
 
 
 @helper
@@ -127,7 +136,10 @@ def _finish_row(job: Any, place: int, row: int) -> None:
     table, columns, sums = pointer_at(job[TABLE], place), _row(job, _COLUMNS), _row(job, _SUMS)
     side, channels, samples = job[COLUMNS], job[CHANNELS], job[LEFT] + job[COUNT] + job[RIGHT]
     step = channels * job[TERM_SIZE]
-    if job[ACROSS]:
+    call_routine(job[EXTEND], (place, columns, job[TERMS]))
+    if not job[MERGE]:  # unrolled, so the finish merges
+        sums = columns
+    elif job[ACROSS]:
         table[0], table[1], table[2] = job[PLANE], sums, columns
         call_routine(job[ACROSS], (job[TABLE], samples, 0, side * channels))
         sums += (side - 1) * step
@@ -152,6 +164,7 @@ def _by_ring(place: int) -> int:
     no_unrolling()
     job = pointer_at(place, place)
     table, side = pointer_at(job[TABLE], place), job[ROWS]
+    columns, samples = _row(job, _COLUMNS), job[LEFT] + job[COUNT] + job[RIGHT]
     row, slot = job[FIRST] - side + 1, 0
     while row < job[LAST]:
         newest = row - job[ABOVE] + side - 1
@@ -163,7 +176,13 @@ def _by_ring(place: int) -> int:
                 entry = index - slot if index >= slot else index - slot + side
                 table[2 + entry] = _row(job, _SWEEP_ROWS + index)
                 index += 1
-            _merge(job, _row(job, _COLUMNS), side, job[LEFT] + job[COUNT] + job[RIGHT])
+            if job[MERGE]:
+                _merge(job, columns, side, samples)
+            else:
+                for term in range(job[TERMS]):
+                    table[2 + side + term] = columns + term * job[PLANE]
+                whole = (samples + VECTOR_BYTES - 1) & -VECTOR_BYTES
+                call_routine(job[DOWN], (job[TABLE] + 16, whole, job[PARAMETERS], 0))
             _finish_row(job, place, row)
         row += 1
     return 0

@@ -6,8 +6,9 @@ int64 whose fields are named here. Nothing in this module depends on a dtype.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -24,27 +25,35 @@ from gpufilt.backends.cpu.sum_routines import SLACK_BYTES, mapping
 from gpufilt.backends.cpu.target import CACHE_LINE, VECTOR_BYTES
 from gpufilt.backends.cpu.vector_ir import BYTE
 from gpufilt.core.arrays import Array
-from gpufilt.core.borders import SHRINK, Border
+from gpufilt.core.borders import SHRINK, WRAP, Border
 from gpufilt.core.dtypes import DType, staged_value
 from gpufilt.core.windows import Margins
-from gpufilt.programs.sums import SumProgram, TracedSums, trace_sums
+from gpufilt.programs.sums import TracedSums
 
-# Routines. DOWN and ACROSS are the sweep's own; FETCH and EMIT are those of this module.
-SWEEP, DOWN, ACROSS, MERGE, FETCH, EMIT, _STAGE, _LIFT, _FINISH = range(9)
-# The program: bytes of a pixel, an output and a term, and other counts.
-SIZE, OUT_SIZE, TERM_SIZE, TERMS, _LANES, _STATISTICS = range(9, 15)
+_field = itertools.count().__next__
+
+# Routines. FETCH, EXTEND and EMIT are those of this module; DOWN and ACROSS are the sweep's own.
+SWEEP, DOWN, ACROSS, MERGE, FETCH, EXTEND, EMIT = (_field() for _ in range(7))
+_LOAD, _STAGE, _LIFT, _FINISH = (_field() for _ in range(4))
+# The program: the bytes of a pixel, an output and a term; the terms that are fetched and summed.
+SIZE, OUT_SIZE, TERM_SIZE, FETCHED, TERMS, _LANES, _STATISTICS = (_field() for _ in range(7))
 # The window: rows, columns, rows above, and samples to the left and to the right.
-ROWS, COLUMNS, ABOVE, LEFT, RIGHT = range(15, 20)
+ROWS, COLUMNS, ABOVE, LEFT, RIGHT = (_field() for _ in range(5))
 # The images. A strip has STRIP samples at most, and a term of its row has PLANE bytes.
-WIDTH, CHANNELS, STRIP, PLANE, RING_PLANE = range(20, 25)
+WIDTH, CHANNELS, STRIP, PLANE, RING_PLANE, _WORK_BYTES = (_field() for _ in range(6))
 # The call. From here on the kernel fills the fields in.
-_MODE, _HEIGHT, PARAMETERS, TAPS, _FILL = range(25, 30)
+_MODE, _HEIGHT, PARAMETERS, TAPS, _FILL = (_field() for _ in range(5))
 # The thread's scratch. WORK is the sweep's own; TABLE is for any routine's next call.
-WORK, TABLE, _HALO, _SPARE, _SPREAD = range(30, 35)
+WORK, TABLE, _HALO, _SPARE, _SPREAD = (_field() for _ in range(5))
 # The tile: its rows and samples, the first sample, and where its image and its output begin.
-FIRST, LAST, COUNT, START, IMAGE, OUT, _OUTSIDE = range(35, 42)
-_FIELDS = 42
+FIRST, LAST, COUNT, START, IMAGE, OUT = (_field() for _ in range(6))
+# How many samples of its margins are outside the image, and whether all are copies of the others.
+_OUTSIDE, _COPIES = _field(), _field()
+_COMING = _field()  # the address of the pixels that are likely to be fetched next
+_FIELDS = _field()
 
+_LOAD_LANES = VECTOR_BYTES // 2
+_MOST_TERMS = 4
 _TABLE_WORDS = 24
 _SPARE_BYTES = 8 * VECTOR_BYTES  # holds the lanes of a finish, in any type
 _NO_STATISTICS = np.zeros(0)
@@ -52,16 +61,74 @@ _NO_TAPS = np.zeros(0, np.int64)
 _ZERO = np.zeros(8, np.uint8)
 
 
-class Plan(NamedTuple):
-    """How to run one program, with one window, on rows of one width."""
+class Plan:
+    """How to run one program, with one window, on rows of one width.
 
-    job: np.ndarray[Any, Any]
-    dtype: DType
-    parameters: DType
-    work_bytes: int
-    cycles_per_sample: float
-    fixed_band: int
-    """The rows of a tile, if rounding depends on them; else 0, and threads decide."""
+    ``fixed_band`` is the rows of a tile if rounding depends on them; with 0, threads decide.
+    """
+
+    def __init__(
+        self,
+        fields: dict[int, int],
+        traced: TracedSums,
+        window: tuple[int, int],
+        width: int,
+        channels: int,
+        work_bytes: int,
+        cycles_per_sample: float,
+        fixed_band: int = 0,
+    ) -> None:
+        self.rows, columns = window
+        above, _, left, right = Margins.around(*window)
+        fields = fields | {ROWS: self.rows, COLUMNS: columns, ABOVE: above, _WORK_BYTES: work_bytes}
+        fields |= {LEFT: left * channels, RIGHT: right * channels, WIDTH: width, CHANNELS: channels}
+        self.job = np.array([fields.get(field, 0) for field in range(_FIELDS)], np.int64)
+        self.strips = -(-width // fields[STRIP])
+        spread = 8 * fields[_STATISTICS] * (fields[STRIP] + fields[_LANES])
+        tables = 8 * (_FIELDS + _TABLE_WORDS + 2 * (left + right) * channels)
+        self.scratch_bytes = tables + 2 * _SPARE_BYTES + spread + work_bytes
+        self.cycles_per_sample, self.fixed_band = cycles_per_sample, fixed_band
+        self.dtype, self._layout = traced.dtype, traced.finish.parameter_layout()
+        self._used = len(traced.finish.parameters)
+        self._latest: tuple[tuple[float, ...] | None, Any] = None, None
+
+    def run(
+        self,
+        images: Array,
+        out: Array,
+        border: Border,
+        parameters: Sequence[float],
+        top: int,
+        taps: Array = _NO_TAPS,
+        statistics: Array = None,
+    ) -> None:
+        columns_of_tiles, rows = len(out) * self.strips, out.shape[1]
+        cycles = out.size * self.cycles_per_sample
+        band = self.fixed_band or _band(rows, columns_of_tiles, self.rows, thread_count(cycles))
+        run_tasks(
+            _sum_tiles,
+            columns_of_tiles * -(-rows // band),
+            cycles,
+            self.scratch_bytes,
+            read_only(images.view(np.uint8)),
+            out.view(np.uint8),
+            _NO_STATISTICS if statistics is None else statistics.reshape(-1),
+            _fill(border.cval, images.dtype, self.dtype),
+            self._packed(tuple(parameters[: self._used])),
+            taps,
+            self.job,
+            border.code,
+            top,
+            band,
+        )
+
+    def _packed(self, parameters: tuple[float, ...]) -> Any:
+        """Packing would take a tenth of a small call, and calls tend to repeat."""
+        values, packed = self._latest
+        if values != parameters:
+            packed = parameter_bytes(self._layout, parameters)
+            self._latest = parameters, packed
+        return packed
 
 
 def plane_bytes(samples: int, dtype: DType) -> int:
@@ -75,71 +142,34 @@ def even_strip(width: int, most: int) -> int:
     return min(-(-width // (strips * CACHE_LINE)) * CACHE_LINE, width)
 
 
-@functools.cache
 def program_fields(
-    program: SumProgram, source: DType, result: DType, statistics: int
-) -> tuple[TracedSums, dict[int, int]]:
-    traced, size = trace_sums(program, source, result, statistics), program.dtype.itemsize
-    # Narrow results are packed from several vectors at once.
+    traced: TracedSums, terms: int, source: DType, result: DType, statistics: int
+) -> dict[int, int]:
+    """``terms`` is how many ``traced.finish`` reads."""
+    dtype = traced.dtype
+    size, ahead = dtype.itemsize, (source.itemsize, result.itemsize)
+    # Narrow results are packed from two vectors at once.
     lanes = VECTOR_BYTES // max(min(size, result.itemsize), size // 2)
-    lift = 0 if traced.sums_pixels else mapping(traced.lift, 1, VECTOR_BYTES // size).address
-    fetch, emit = _row_routines()
-    return traced, {
-        FETCH: fetch.address,
-        EMIT: emit.address,
-        _STAGE: stage_routine(source, program.dtype).address,
-        _LIFT: lift,
-        _FINISH: mapping(traced.finish, traced.terms + 1 + statistics, lanes).address,
+    load_lanes = _LOAD_LANES if len(traced.load.nodes) < 8 else VECTOR_BYTES // size
+    routines = {
+        FETCH: compiled(_fetch),
+        EXTEND: _extending(np.dtype(f"u{size}")),
+        EMIT: compiled(_emit),
+        _LOAD: mapping(traced.load, 1, load_lanes),
+        _STAGE: stage_routine(source, dtype),
+        _FINISH: mapping(traced.finish, terms + 1 + statistics, lanes, ahead),
+    }
+    if not traced.sums_pixels:
+        routines[_LIFT] = mapping(traced.lift, 1, VECTOR_BYTES // size)
+    return {field: code.address for field, code in routines.items()} | {
         SIZE: source.itemsize,
         OUT_SIZE: result.itemsize,
         TERM_SIZE: size,
-        TERMS: traced.terms,
+        FETCHED: traced.terms,
+        TERMS: terms,
         _LANES: lanes,
         _STATISTICS: statistics,
     }
-
-
-def make_job(
-    fields: dict[int, int], rows: int, columns: int, width: int, channels: int
-) -> np.ndarray[Any, Any]:
-    above, _, left, right = Margins.around(rows, columns)
-    window = {ROWS: rows, COLUMNS: columns, ABOVE: above}
-    samples = {LEFT: left * channels, RIGHT: right * channels, WIDTH: width, CHANNELS: channels}
-    fields = fields | window | samples
-    return np.array([fields.get(field, 0) for field in range(_FIELDS)], np.int64)
-
-
-def run_plan(
-    plan: Plan,
-    images: Array,
-    out: Array,
-    border: Border,
-    parameters: Sequence[float],
-    top: int,
-    taps: Array = _NO_TAPS,
-    statistics: Array = None,
-) -> None:
-    job = plan.job.tolist()
-    count, rows = out.shape[:2]
-    strips = -(-job[WIDTH] // job[STRIP])
-    cycles = out.size * plan.cycles_per_sample
-    band = plan.fixed_band or _band(rows, count * strips, job[ROWS], thread_count(cycles))
-    spread = 8 * job[_STATISTICS] * (job[STRIP] + job[_LANES])
-    tables = 8 * (_FIELDS + _TABLE_WORDS + 2 * (job[LEFT] + job[RIGHT]))
-    run_tasks(
-        _sum_tiles,
-        count * strips * -(-rows // band),
-        cycles,
-        tables + 2 * _SPARE_BYTES + spread + plan.work_bytes,
-        read_only(images.view(np.uint8)),
-        out.view(np.uint8),
-        _NO_STATISTICS if statistics is None else statistics.reshape(-1),
-        _fill(border.cval, images.dtype, plan.dtype),
-        parameter_bytes(plan.parameters, parameters[: len(plan.parameters)]),
-        taps,
-        plan.job,
-        (border.code, top, band, plan.work_bytes),
-    )
 
 
 def _band(rows: int, columns_of_tiles: int, window_rows: int, threads: int) -> int:
@@ -148,7 +178,7 @@ def _band(rows: int, columns_of_tiles: int, window_rows: int, threads: int) -> i
         return rows
     least, ample = (-(-share * threads // columns_of_tiles) for share in (1, 8))
     bands = max(least, min(ample, rows // (16 * window_rows)))
-    return -(-rows // (2 * bands)) * 2
+    return -(-rows // (4 * bands)) * 4
 
 
 def _fill(cval: float, source: DType, staged: DType) -> np.ndarray[Any, Any]:
@@ -165,39 +195,70 @@ def zero_bytes(typing: Any, target: Any, count: Any) -> Any:
     return types.void(types.int64, types.int64), generate
 
 
-@functools.cache
-def _row_routines() -> tuple[Any, Any]:
-    return routine(_fetch), routine(_emit)
+compiled: Callable[[Callable[..., int]], Any] = functools.cache(routine)
 
 
 def _fetch(place: int, row: int, target: int) -> int:
-    """Put the terms of a row of the extended image, with the strip's margins, at ``target``."""
+    """Put the terms of a row of the extended image at ``target``, with the strip's margins.
+
+    Margins that are copies are left for EXTEND, which a sweep may put off until it has summed rows.
+    """
     no_unrolling()
     job = pointer_at(place, place)
-    width, plane, size = job[WIDTH], job[PLANE], job[TERM_SIZE]
+    table, width, plane, size = (
+        pointer_at(job[TABLE], place),
+        job[WIDTH],
+        job[PLANE],
+        job[TERM_SIZE],
+    )
     start, stop = job[START] - job[LEFT], job[START] + job[COUNT] + job[RIGHT]
+    first, end = start if start > 0 else 0, stop if stop < width else width
     source = source_index(row, job[_HEIGHT], job[_MODE])
-    pixels, known = job[IMAGE] + source * width * job[SIZE], width if source >= 0 else 0
+    pixels = job[IMAGE] + source * width * job[SIZE]
+    job[_COMING] = pixels + (width + job[START]) * job[SIZE]
+    if job[_COPIES] and source >= 0:
+        table[0] = pixels + first * job[SIZE]
+        for term in range(_MOST_TERMS):
+            table[1 + term] = target + term * plane + (first - start) * size
+        return call_routine(job[_LOAD], (job[TABLE], end - first, job[PARAMETERS], 0))
+    known = width if source >= 0 else 0
     call_routine(
         job[_STAGE], (pixels, known, start, stop, job[_HALO], job[_OUTSIDE], job[_FILL], target)
     )
     if job[_LIFT]:
-        table = pointer_at(job[TABLE], place)
         table[0] = target
-        for term in range(4):
+        for term in range(_MOST_TERMS):
             table[1 + term] = target + term * plane
         # Whole vectors, as one that overlapped its neighbour would be lifted twice.
         count = (stop - start + VECTOR_BYTES - 1) & -VECTOR_BYTES
         call_routine(job[_LIFT], (job[TABLE], count, job[PARAMETERS], 0))
-    term = job[TERMS] if job[_MODE] == SHRINK else 0
+    term = job[FETCHED] if job[_MODE] == SHRINK else 0
+    end = end if source >= 0 else first
     while term:
         term -= 1
-        end = known if known > start and source >= 0 else start
-        if start < 0:
-            zero_bytes(target + term * plane, -start * size)
-        if stop > end:
-            zero_bytes(target + term * plane + (end - start) * size, (stop - end) * size)
+        zero_bytes(target + term * plane, (first - start) * size)
+        zero_bytes(target + term * plane + (end - start) * size, (stop - end) * size)
     return 0
+
+
+@functools.cache
+def _extending(dtype: DType) -> Any:
+    term_type = dtype.type
+
+    def extend(place: int, row: int, terms: int) -> int:
+        """Fill in the margins that ``_fetch`` has left."""
+        no_unrolling()
+        job = pointer_at(place, place)
+        halo, start = pointer_at(job[_HALO], place), job[START] - job[LEFT]
+        while terms and job[_COPIES]:
+            terms -= 1
+            values, index = pointer_at(row + terms * job[PLANE], term_type), 2 * job[_OUTSIDE]
+            while index:
+                index -= 2
+                values[halo[index]] = values[halo[index + 1] - start]
+        return 0
+
+    return routine(extend)
 
 
 def _emit(place: int, row: int, sums: int) -> int:
@@ -213,6 +274,7 @@ def _emit(place: int, row: int, sums: int) -> int:
         spread = job[_SPREAD] + 8 * (entry - terms - 1) * (job[STRIP] + job[_LANES])
         table[entry] = sums + entry * job[PLANE] if entry < terms else spread
         entry += 1
+    table[last + 1], table[last + 2] = job[_COMING], out + job[WIDTH] * job[OUT_SIZE]
     if count >= job[_LANES]:
         table[terms], table[last] = pixels, out
         return call_routine(job[_FINISH], (job[TABLE], count, job[PARAMETERS], 0))
@@ -234,10 +296,11 @@ def _sum_tiles(
     parameters: Any,
     taps: Any,
     plan: Any,
-    call: tuple[int, ...],
+    mode: int,
+    top: int,
+    band: int,
 ) -> None:
     no_unrolling()
-    mode, top, band, work_bytes = call
     height, columns, out_rows = images.shape[1], images.shape[2], out.shape[1]
     job = carve(scratch, 0, mode)
     copy_bytes(address(job, 0), address(plan, 0), 8 * _FIELDS)
@@ -247,7 +310,7 @@ def _sum_tiles(
     spread = carve(spare, 2 * _SPARE_BYTES, statistics)
     work = address(carve(spread, kinds * (strip + job[_LANES]), scratch), 0)
     # Spare lanes compute on what they find, and stray denormals would slow them down.
-    zero_bytes(address(spare, 0), work + work_bytes - address(spare, 0))
+    zero_bytes(address(spare, 0), work + job[_WORK_BYTES] - address(spare, 0))
     job[_MODE], job[_HEIGHT], job[_FILL] = mode, height, address(fill, 0)
     job[PARAMETERS], job[TAPS] = address(parameters, 0), address(taps, 0)
     job[WORK], job[TABLE], job[_HALO] = work, address(job, _FIELDS), address(halo, 0)
@@ -266,6 +329,10 @@ def _sum_tiles(
         job[OUT] = address(out, (image * out_rows - top) * width * job[OUT_SIZE])
         stop = start + count + job[RIGHT]
         job[_OUTSIDE] = map_halo(halo, start - job[LEFT], stop, columns, channels, mode)
+        # A reflection repeats samples that the strip holds; a wrap, only if it is the whole row.
+        job[_COPIES] = count >= _LOAD_LANES and (
+            job[_OUTSIDE] == 0 or mode < WRAP or (mode == WRAP and strips == 1)
+        )
         index = 0
         while index < kinds * count:
             kind, sample = index // count, index % count

@@ -1,21 +1,19 @@
 """Window sums on the CPU."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from gpufilt.backends.caches import DeviceCache
 from gpufilt.backends.cpu.box_sums import plan_box
-from gpufilt.backends.cpu.sum_tiles import run_plan
-from gpufilt.backends.cpu.weighted_sums import list_taps, plan_weighted
+from gpufilt.backends.cpu.weighing import list_taps
+from gpufilt.backends.cpu.weighted_sums import plan_weighted
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Window
 from gpufilt.programs.sums import SumProgram
 
-_taps: DeviceCache[np.ndarray[Any, Any]] = DeviceCache(64, 8 << 20)
+_MOST_CACHED_BYTES = 1 << 16
+_cached_taps = functools.lru_cache(maxsize=64)(list_taps)
 
 
 def box_sums(
@@ -30,8 +28,9 @@ def box_sums(
 ) -> None:
     columns, channels = images.shape[2:]
     kinds = 0 if statistics is None else statistics.shape[2]
-    plan = plan_box(program, images.dtype, out.dtype, kinds, window, columns * channels, channels)
-    run_plan(plan, images, out, border, parameters, top, statistics=statistics)
+    extent = window, columns * channels, channels, border.mode == "shrink"
+    plan = plan_box(program, images.dtype, out.dtype, kinds, *extent)
+    plan.run(images, out, border, parameters, top, statistics=statistics)
 
 
 def weighted_sums(
@@ -46,6 +45,6 @@ def weighted_sums(
     columns, channels = images.shape[2:]
     shape = (weights.rows, weights.columns, weights.separable)
     plan = plan_weighted(program, images.dtype, out.dtype, shape, columns * channels, channels)
-    recipe = (weights, program.dtype, channels)
-    taps = _taps.get(images, recipe, lambda: list_taps(*recipe))
-    run_plan(plan, images, out, border, parameters, top, taps)
+    listed = _cached_taps if len(weights.packed) <= _MOST_CACHED_BYTES else list_taps
+    taps = listed(weights, program.dtype, channels)
+    plan.run(images, out, border, parameters, top, taps)

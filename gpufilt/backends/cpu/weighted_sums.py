@@ -1,4 +1,4 @@
-"""Weighted sums on the CPU: a ring of rows, from which two output rows are summed at a time.
+"""Weighted sums on the CPU: a ring of rows, from which several output rows are summed at a time.
 
 With a separable mask, a row is filtered along its length on its way into the ring.
 """
@@ -6,17 +6,15 @@ With a separable mask, a row is filtered along its length on its way into the ri
 import functools
 from typing import Any
 
-import numpy as np
-
-from gpufilt.backends.cpu.compiling import helper, no_unrolling, routine
+from gpufilt.backends.cpu.compiling import helper, no_unrolling
 from gpufilt.backends.cpu.memory import call_routine, pointer_at
-from gpufilt.backends.cpu.sum_routines import TAP_WORDS, weighing
 from gpufilt.backends.cpu.sum_tiles import (
     ABOVE,
     ACROSS,
     COUNT,
     DOWN,
     EMIT,
+    EXTEND,
     FETCH,
     FIRST,
     IMAGE,
@@ -36,18 +34,18 @@ from gpufilt.backends.cpu.sum_tiles import (
     WIDTH,
     WORK,
     Plan,
+    compiled,
     even_strip,
-    make_job,
     plane_bytes,
     program_fields,
 )
 from gpufilt.backends.cpu.target import VECTOR_BYTES
+from gpufilt.backends.cpu.weighing import GROUP_ROWS, weighing_across, weighing_down
 from gpufilt.core.dtypes import DType
-from gpufilt.core.weights import Weights
-from gpufilt.programs.sums import SumProgram
+from gpufilt.programs.sums import SumProgram, trace_sums
 
-_RING_BYTES = 192 << 10
-_LONGEST_STRIP_BYTES = 4096
+_RING_BYTES = 256 << 10  # half a level-2 cache: long rows stream better than short ones stay close
+_LONGEST_STRIP_BYTES = 32 << 10
 _SHORTEST_STRIP = 128
 
 
@@ -62,62 +60,42 @@ def plan_weighted(
 ) -> Plan:
     """``shape`` is the mask's rows and columns, and whether it is separable."""
     rows, columns, separable = shape
-    traced, fields = program_fields(program, source, result, 0)
+    traced = trace_sums(program, source, result, 0)
+    fields, slots = program_fields(traced, traced.terms, source, result, 0), rows + GROUP_ROWS - 1
     dtype, terms, halo = program.dtype, traced.terms, (columns - 1) * channels
-    strip_bytes = min(_RING_BYTES // ((rows + 1) * terms), _LONGEST_STRIP_BYTES)
+    strip_bytes = min(_RING_BYTES // (slots * terms), _LONGEST_STRIP_BYTES)
     strip = even_strip(width, max(strip_bytes // dtype.itemsize, _SHORTEST_STRIP))
     plane = plane_bytes(strip + halo, dtype)
-    fields = fields | {STRIP: strip, PLANE: plane, SWEEP: _sweep().address}
-    fields[DOWN] = weighing(dtype, 2).address
-    fields[ACROSS] = weighing(dtype, 1).address if separable else 0
+    fields = fields | {STRIP: strip, PLANE: plane, SWEEP: compiled(_weigh_tile).address}
+    fields[DOWN] = weighing_down(dtype).address
+    fields[ACROSS] = weighing_across(dtype, channels).address if separable else 0
     # Rows that are already filtered along their length have no margins.
     ring_plane = fields[RING_PLANE] = plane_bytes(strip, dtype) if separable else plane
     taps = rows + columns if separable else rows * columns
     return Plan(
-        make_job(fields, rows, columns, width, channels),
-        dtype,
-        traced.finish.parameter_layout(),
-        terms * (3 * plane + (rows + 1) * ring_plane) + 16 * (rows + 2),
+        fields,
+        traced,
+        (rows, columns),
+        width,
+        channels,
+        terms * ((1 + GROUP_ROWS) * plane + slots * ring_plane) + 16 * slots,
         (terms * taps / 2 + 8) * dtype.itemsize / VECTOR_BYTES,
-        0,
     )
-
-
-def list_taps(weights: Weights, dtype: DType, channels: int) -> np.ndarray[Any, Any]:
-    """The taps for ``weighing``: those of the ring, then any that go along the rows."""
-    return np.concatenate([_taps(mask, dtype, channels) for mask in weights.passes]).reshape(-1)
-
-
-def _taps(mask: np.ndarray[Any, Any], dtype: DType, channels: int) -> np.ndarray[Any, Any]:
-    columns, rows = np.nonzero(mask.T)
-    places = columns * (len(mask) + 1) + rows  # a run's are consecutive
-    starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-    taps = np.zeros((1 + len(rows), TAP_WORDS), np.int64)
-    taps[0, 0] = taps.nbytes
-    taps[1:, 0], taps[1:, 1] = rows, columns * channels * dtype.itemsize
-    taps[1 + starts, 2] = np.diff(starts, append=len(rows)) * taps[0].nbytes
-    taps[:, 3:].view(dtype)[1:, 0] = mask[rows, columns]
-    return taps
-
-
-@functools.cache
-def _sweep() -> Any:
-    return routine(_weigh_tile)
 
 
 @helper
 def _list_stretch(table: Any, entry: int, job: Any, array: int, size: int, row: int) -> None:
     table[entry] = job[array] + (row * job[WIDTH] + job[START]) * job[size]
-    table[entry + 1] = job[size]
+    table[entry + 1], table[entry + 2] = job[WIDTH] * job[size], job[size]
 
 
 def _weigh_tile(place: int) -> int:
     no_unrolling()
     job = pointer_at(place, place)
     table, taps = pointer_at(job[TABLE], place), job[TAPS]
-    terms, plane, slots = job[TERMS], job[PLANE], job[ROWS] + 1
+    terms, plane, slots = job[TERMS], job[PLANE], job[ROWS] + GROUP_ROWS - 1
     staged, sums = job[WORK], job[WORK] + terms * plane
-    ring, ring_plane = sums + 2 * terms * plane, job[RING_PLANE]
+    ring, ring_plane = sums + GROUP_ROWS * terms * plane, job[RING_PLANE]
     # Listing the ring twice over lets any slot be the first of a window.
     listed = ring + slots * terms * ring_plane
     rows = pointer_at(listed, place)
@@ -128,27 +106,28 @@ def _weigh_tile(place: int) -> int:
     row, coming, slot = job[FIRST], job[FIRST] - job[ABOVE], 0
     while row < job[LAST]:
         while coming < row - job[ABOVE] + slots:
-            call_routine(job[FETCH], (place, coming, staged if job[ACROSS] else rows[slot]))
+            fetched = staged if job[ACROSS] else rows[slot]
+            call_routine(job[FETCH], (place, coming, fetched))
+            call_routine(job[EXTEND], (place, fetched, terms))
             coming += 1
             term = terms if job[ACROSS] else 0
             while term:
                 term -= 1
-                table[0], table[1] = rows[slot] + term * ring_plane, listed + 16 * slots
-                rows[2 * slots] = staged + term * plane
+                table[0], table[1] = rows[slot] + term * ring_plane, staged + term * plane
                 across = taps + pointer_at(taps, place)[0]
                 call_routine(job[ACROSS], (job[TABLE], job[COUNT], across, 0))
             slot = slot + 1 if slot + 1 < slots else 0
         term = terms
         while term:
             term -= 1
-            table[0], table[1] = sums + term * plane, sums + (terms + term) * plane
-            table[2] = listed + 8 * slot
-            for pair in range(2):
-                _list_stretch(table, 3 + 4 * pair, job, IMAGE, SIZE, coming + pair)
-                _list_stretch(table, 5 + 4 * pair, job, OUT, OUT_SIZE, row + pair)
+            for output in range(GROUP_ROWS):
+                table[output] = sums + (output * terms + term) * plane
+            table[GROUP_ROWS] = listed + 8 * slot
+            _list_stretch(table, GROUP_ROWS + 1, job, IMAGE, SIZE, coming)
+            _list_stretch(table, GROUP_ROWS + 4, job, OUT, OUT_SIZE, row)
             call_routine(job[DOWN], (job[TABLE], job[COUNT], taps, term * ring_plane))
-        call_routine(job[EMIT], (place, row, sums))
-        if row + 1 < job[LAST]:
-            call_routine(job[EMIT], (place, row + 1, sums + terms * plane))
-        row += 2
+        output = 0
+        while output < GROUP_ROWS and row < job[LAST]:
+            call_routine(job[EMIT], (place, row, sums + output * terms * plane))
+            row, output = row + 1, output + 1
     return 0

@@ -163,7 +163,7 @@ def _launch(
         planes(job.images, job.border, job.out, job.top),
         integers(job.rows, job.columns, *part),
         staged_value(job.border.cval, job.images.dtype, program.dtype),
-        pack_parameters(program.parameters, job.parameters[: len(program.parameters)]),
+        pack_parameters(program.parameters, job.parameters[: len(program.parameters.names or ())]),
         shared=shared,
     )
 
@@ -178,7 +178,7 @@ def _compile(program: SumProgram, source: DType, result: DType, statistics: int)
     }
     functions = [
         emitter.function(name, graph, ", ".join(f"{k} input{i}" for i, k in enumerate(kinds)))
-        for (name, kinds), graph in zip(inputs.items(), traced, strict=True)
+        for (name, kinds), graph in zip(inputs.items(), traced, strict=False)
     ]
     numbers = [f"Numbers<{', '.join(map(str, range(n)))}>" for n in (traced.terms, statistics)]
     arguments = ", ".join([term, c_type(source), c_type(result), *numbers])

@@ -1,6 +1,6 @@
 """Sums over windows of any size: plain ones over a box, and weighted ones.
 
-Both take images of at most four channels, and compile nothing for a new size or new weights. The
+Both take images of at most four channels, and compile nothing for new weights or a large box. The
 program's type must hold the pixels and ``border.cval``; under "shrink", pixels outside the image
 add nothing. No pixel affects a window that does not hold it.
 """

@@ -18,10 +18,12 @@ from gpufilt.core.windows import Window
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.stencils import Stencil
 from gpufilt.programs.sums import Summed, SumProgram
-from gpufilt.programs.values import Value, maximum, where
+from gpufilt.programs.values import Value, fma, maximum, where
 
 # The parameters of every program here; a rule's settings follow.
 _DIVISOR, SCALE, _SETTINGS = range(3)
+
+_MOST_COMPILED_AREA = 49
 
 
 class Local(NamedTuple):
@@ -32,7 +34,7 @@ class Local(NamedTuple):
     """A float, whose type the other numbers here share."""
     variance: Value | None = None
     rounded: Value | None = None
-    """The mean as an integer, where no float would round correctly."""
+    """The mean as an integer, correctly rounded, if the pixels are integers."""
 
     @property
     def x(self) -> Value:
@@ -86,7 +88,7 @@ class Holes(NamedTuple):
     def unless_missing(self, pixel: Value, terms: Sequence[Value]) -> list[Value]:
         return [where(pixel.is_nan(), 0, term) if self.nan else term for term in terms]
 
-    def count(self, summed: Summed, dtype: DType) -> Value:
+    def divisor(self, summed: Summed, dtype: DType) -> Value:
         if any(self):
             return summed.sums[-1].astype(dtype)
         return summed.pixel.tracer.parameter(_DIVISOR, dtype)
@@ -127,9 +129,7 @@ def weighted_average(
 ) -> None:
     """``box_average`` with weights, which are divided by their sum."""
     dtype = stencil.sum_type(source.dtype, result.dtype, border, gain / stencil.total)
-    holes = Holes.of(source.dtype, border)
-    finish = _finish_product if stencil.total == 1 and not any(holes) else _finish_quotient
-    program = SumProgram(dtype, _lift_pixel, finish, (holes, rule, dtype))
+    program = _weighted_program(source.dtype, dtype, border, rule, stencil.total != 1)
     parameters = (stencil.total, 1, *settings)
     weighted_sums(source, result, program, stencil.weights, border, parameters, top)
 
@@ -137,9 +137,17 @@ def weighted_average(
 def weighted_total(source: Array, result: Array, stencil: Stencil, border: Border) -> None:
     """The correlation with a mask."""
     dtype = stencil.sum_type(source.dtype, result.dtype, border, stencil.gain)
-    arguments = (Holes(False, False), the_mean, dtype)
-    program = SumProgram(dtype, _lift_pixel, _finish_product, arguments)
+    program = _weighted_program(source.dtype, dtype, border, the_mean, False)
     weighted_sums(source, result, program, stencil.weights, border, (1, stencil.gain))
+
+
+@functools.lru_cache(maxsize=256)
+def _weighted_program(
+    source: DType, dtype: DType, border: Border, rule: Rule, divides: bool
+) -> SumProgram:
+    holes = Holes.of(source, border)
+    finish = _finish_quotient if divides or any(holes) else _finish_product
+    return SumProgram(dtype, _lift_pixel, finish, (holes, rule, dtype))
 
 
 @functools.lru_cache(maxsize=256)
@@ -166,7 +174,14 @@ def _box_program(
         sums = f"{source.kind}2"
     else:
         sums = "i4" if bound <= 2**31 else "u4" if bound <= 2**32 and source.kind == "u" else "i8"
-    return SumProgram(np.dtype(sums), _lift_pixel, _finish_quotient, (holes, rule, quotient))
+    # An odd count has no ties, and then the error of its reciprocal cannot reach one either.
+    has_no_ties = window.area % 2 == 1 and bound < 2 ** np.finfo(quotient).nmant and not any(holes)
+    if sums == "u2" and has_no_ties and window.area <= _MOST_COMPILED_AREA:
+        arguments = (holes, rule, quotient, window.area)
+        return SumProgram(np.dtype(sums), _lift_pixel, _finish_bytes, arguments)
+    return SumProgram(
+        np.dtype(sums), _lift_pixel, _finish_whole, (holes, rule, quotient, has_no_ties)
+    )
 
 
 def _lift_pixel(pixel: Value, holes: Holes, *_: object) -> list[Value]:
@@ -174,7 +189,25 @@ def _lift_pixel(pixel: Value, holes: Holes, *_: object) -> list[Value]:
 
 
 def _finish_quotient(summed: Summed, holes: Holes, rule: Rule, dtype: DType) -> Value:
-    return rule(Local(summed, summed.sums[0].astype(dtype) / holes.count(summed, dtype)))
+    return rule(Local(summed, summed.sums[0].astype(dtype) / holes.divisor(summed, dtype)))
+
+
+def _finish_whole(
+    summed: Summed, holes: Holes, rule: Rule, dtype: DType, has_no_ties: bool
+) -> Value:
+    total, count = summed.sums[0].astype(dtype), holes.divisor(summed, dtype)
+    # Adding this rounds to an integer, which then stands in the low bits.
+    huge = 1.5 * 2.0 ** np.finfo(dtype).nmant
+    rounded = fma(total, 1 / count, huge) if has_no_ties else total / count + huge
+    whole = rounded.view(f"i{dtype.itemsize}").astype(summed.pixel.type)
+    return rule(Local(summed, total / count, rounded=whole))
+
+
+def _finish_bytes(summed: Summed, holes: Holes, rule: Rule, dtype: DType, area: int) -> Value:
+    """Dividing by a constant is one multiplication, which stays in 16 bits."""
+    (total,) = summed.sums
+    rounded = ((total + area // 2) // area).astype(summed.pixel.type)
+    return rule(Local(summed, total.astype(dtype) / area, rounded=rounded))
 
 
 def _finish_product(summed: Summed, holes: Holes, rule: Rule, dtype: DType) -> Value:
@@ -188,7 +221,7 @@ def _lift_scaled(pixel: Value, holes: Holes, *_: object) -> list[Value]:
 
 def _finish_scaled(summed: Summed, holes: Holes, rule: Rule, dtype: DType) -> Value:
     scale = summed.pixel.tracer.parameter(SCALE, dtype)
-    return rule(Local(summed, summed.sums[0] / (holes.count(summed, dtype) * scale)))
+    return rule(Local(summed, summed.sums[0] / (holes.divisor(summed, dtype) * scale)))
 
 
 def _lift_halves(pixel: Value, holes: Holes, rule: Rule) -> list[Value]:
@@ -198,7 +231,7 @@ def _lift_halves(pixel: Value, holes: Holes, rule: Rule) -> list[Value]:
 def _finish_halves(summed: Summed, holes: Holes, rule: Rule) -> Value:
     """Long division, of a sum that was made unsigned by adding 2^63 to each pixel."""
     upper, lower = summed.sums[:2]
-    count = holes.count(summed, FLOAT64)
+    count = holes.divisor(summed, FLOAT64)
     mean = (upper.astype(FLOAT64) * 2.0**32 + lower.astype(FLOAT64)) / count
     shift = 2**31 if upper.dtype.kind == "i" else 0
     divisor = maximum((summed.sums[2] if any(holes) else count).astype("uint64"), 1)

@@ -1,5 +1,6 @@
 """Choosing the type to compute in: the narrowest that keeps the library's tolerances."""
 
+import functools
 import math
 
 from gpufilt.core.borders import Border
@@ -19,6 +20,7 @@ def suits_float32(*numbers: float) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=256)
 def float_type(
     source: DType, result: DType, border: Border, steps: int = 1, gain: float = 1
 ) -> DType:

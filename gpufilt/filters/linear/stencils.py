@@ -11,7 +11,7 @@ from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import MAX_SIDE
-from gpufilt.filters.linear.precision import float_type, suits_float32
+from gpufilt.filters.linear.precision import float_type
 
 Matrix: TypeAlias = np.ndarray[Any, Any]
 Sigma: TypeAlias = float | tuple[float, float]
@@ -19,6 +19,7 @@ Sigma: TypeAlias = float | tuple[float, float]
 _SECOND_PASS_TAPS = 12  # what a second pass costs, beyond its own taps
 _LARGEST_CACHED = 64 * 64
 _MOST_EXPONENT = 1000
+_LEAST_FLOAT32_WEIGHT = 1e-30
 # How far each weight of a separated mask may be off, relatively.
 _SEPARATION_ERROR = {FLOAT32: 4e-7, FLOAT64: 1e-14}
 
@@ -39,7 +40,7 @@ class Stencil(NamedTuple):
 
     def sum_type(self, source: DType, result: DType, border: Border, gain: float) -> DType:
         """The type to sum in, if the sums are then multiplied by ``gain``."""
-        narrow = suits_float32(self.least)
+        narrow = self.least > _LEAST_FLOAT32_WEIGHT
         return float_type(source, result, border, self.taps, abs(gain)) if narrow else FLOAT64
 
 
@@ -115,8 +116,10 @@ def _exponent(magnitudes: Matrix) -> int:
 
 def parse_sigma(sigma: Any, name: str = "sigma") -> tuple[float, float]:
     """A Gaussian's width down the columns and along the rows."""
-    is_pair = isinstance(sigma, tuple | list) or getattr(sigma, "ndim", 0) > 0
-    down, across = checks.pair(name, sigma) if is_pair else (sigma, sigma)
+    if not isinstance(sigma, (tuple, list)) and getattr(sigma, "ndim", 0) == 0:
+        both = checks.number(name, sigma, 0)
+        return both, both
+    down, across = checks.pair(name, sigma)
     return checks.number(name, down, 0), checks.number(name, across, 0)
 
 

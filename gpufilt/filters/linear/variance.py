@@ -1,14 +1,15 @@
 """The local variance, and the filters that adapt to it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, empty, library
+from gpufilt.core.arrays import Array, empty, library, on_gpu
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import FLOAT32, FLOAT64, float_result, same_result
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments, one_window, whole_image
 from gpufilt.core.slabs import slabs
@@ -22,6 +23,8 @@ from gpufilt.filters.shared_docs import on_partial_windows
 from gpufilt.programs.values import Value, fma, where
 
 _STATISTICS_TOPIC = "Histograms"
+_MODERATE_VARIANCES = 1e-22, 1e22
+_MOST_FLOAT32_ROWS = 64  # summed before their sum goes to float64
 
 
 def _variance(local: Local) -> Value:
@@ -33,7 +36,9 @@ def _shrunk_to_mean(local: Local) -> Value:
     """The plane's statistic is the variance of its noise."""
     variance, noise = _variance(local), local.summed.statistics[0].astype(local.mean.type)
     gain = where(variance > noise, 1 - noise / variance, 0)
-    return local.output(fma(gain, local.x - local.mean, local.mean))
+    # Not m + gain (x - m), as that difference could overflow. NaN enters through the variance.
+    blend = fma(gain, local.x, fma(-gain, local.mean, local.mean))
+    return local.output(where(variance.is_nan(), variance, blend))
 
 
 def _brightened_if_dim(local: Local) -> Value:
@@ -55,23 +60,48 @@ def _plane_means(source: Array, values_of: Callable[[slice, slice], Array]) -> A
     with np.errstate(all="ignore"):
         for images, rows in slabs(source, 24):
             values = values_of(images, rows)
-            is_finite = xp.isfinite(values)
             # Down the columns first: NumPy is slow along an axis of a few channels.
+            is_finite = xp.isfinite(values)
             counts[images] += is_finite.sum(axis=1, dtype=np.int32).sum(axis=1)
             finite = xp.where(is_finite, values, 0)
             totals[images] += finite.sum(axis=1, dtype=FLOAT64).sum(axis=1)
         return totals / xp.maximum(counts, 1)
 
 
-def _mean_variance(source: Array, window: Window, border: Border) -> Array:
-    dtype = FLOAT32 if source.itemsize <= 2 else FLOAT64
+def _variances(
+    source: Array, window: Window, border: Border, dtype: DType, images: slice, rows: slice
+) -> Array:
+    band = empty(source, source[images, rows].shape, dtype)
+    box_moments(source[images], band, window, border, _variance, top=rows.start, precision=dtype)
+    return band
 
-    def variances(images: slice, rows: slice) -> Array:
-        band = empty(source, source[images, rows].shape, dtype)
-        box_moments(source[images], band, window, border, _variance, top=rows.start)
-        return band
 
-    return _plane_means(source, variances)
+def _noise_by_float32(source: Array, window: Window, border: Border) -> Array:
+    """The mean local variance of each plane, quickly; only right if it is moderate."""
+    totals = np.zeros(source.shape[::3])
+    with np.errstate(all="ignore"):
+        for images, rows in slabs(source, 16):
+            band = _variances(source, window, border, FLOAT32, images, rows)
+            for top in range(0, band.shape[1], _MOST_FLOAT32_ROWS):
+                columns = band[:, top : top + _MOST_FLOAT32_ROWS].sum(axis=1)
+                totals[images] += columns.sum(axis=1, dtype=FLOAT64)
+    return totals / (source.shape[1] * source.shape[2])
+
+
+def _noise_variance(
+    source: Array, window: Window, border: Border, noise_sigma: float | None
+) -> tuple[Array, bool]:
+    """That of each plane, and whether all are known to be moderate, without waiting for a GPU."""
+    least, greatest = _MODERATE_VARIANCES
+    if noise_sigma is not None:
+        noise = noise_sigma * noise_sigma
+        return library(source).full(source.shape[::3], noise), least < noise < greatest
+    if not on_gpu(source) and float_result(source.dtype) == FLOAT32:
+        noise = _noise_by_float32(source, window, border)
+        if ((least < noise) & (noise < greatest)).all():
+            return noise, True
+    dtype = FLOAT32 if source.itemsize <= 2 and abs(border.cval) < 2**16 else FLOAT64
+    return _plane_means(source, partial(_variances, source, window, border, dtype)), False
 
 
 @operation(_STATISTICS_TOPIC, "float", one_window)
@@ -141,8 +171,8 @@ def enhance_local(
 
     Examples
     --------
-    >>> gf.enhance_local(np.array([[2, 6, 2, 6, 200, 200, 200]], np.uint8))
-    array([[  8,  24,   8,   6, 200, 200, 200]], dtype=uint8)
+    >>> gf.enhance_local(np.array([[2, 9, 2, 9, 200, 200, 200]], np.uint8))
+    array([[  8,  36,   8,   9, 200, 200, 200]], dtype=uint8)
     """
     call, window = Call(images, channel_axis, out), parse_window(size)
     gain, k0 = checks.number("gain", gain), checks.number("k0", k0)
@@ -160,7 +190,7 @@ def enhance_local(
         statistics = library(source).stack(bounds, axis=-1)
         rule = _brightened_if_dim
         box_moments(
-            source, result, window, border, rule, [gain], statistics=statistics, in_float64=True
+            source, result, window, border, rule, [gain], statistics=statistics, precision=FLOAT64
         )
 
     return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
@@ -205,10 +235,11 @@ def adaptive_mmse(
     border = parse_border(mode, cval, nan_policy)
 
     def compute(source: Array, result: Array) -> None:
-        if noise_sigma is None:
-            noise = _mean_variance(source, window, border)
-        else:
-            noise = library(source).full(source.shape[::3], noise_sigma * noise_sigma)
-        box_moments(source, result, window, border, _shrunk_to_mean, statistics=noise[..., None])
+        noise, is_moderate = _noise_variance(source, window, border, noise_sigma)
+        # Against moderate noise, a variance outside float32's range is as good as 0 or infinite.
+        precision, known = FLOAT32 if is_moderate else None, noise[..., None]
+        box_moments(
+            source, result, window, border, _shrunk_to_mean, statistics=known, precision=precision
+        )
 
     return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
