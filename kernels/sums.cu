@@ -4,10 +4,6 @@
 // rows ends in an extra one, for the columns outside the image.
 #include "sums.cuh"
 
-constexpr int sum_threads = 256;
-[[maybe_unused]] constexpr int sum_tile_width = 64;
-[[maybe_unused]] constexpr int rows_per_thread = 4;
-
 #define SUM_ARGUMENTS                                                                          \
   const typename Summing::Pixel *__restrict__ images, typename Summing::Out *__restrict__ out, \
       typename Summing::State *between, const typename Summing::Sum *__restrict__ weights,     \
@@ -18,51 +14,51 @@ constexpr int sum_threads = 256;
 template <class Summing, bool Weighted>
 __global__ void __launch_bounds__(sum_threads, 1) sum_tiles(SUM_ARGUMENTS) {
   using State = typename Summing::State;
+  constexpr int own_rows = Summing::own_rows, step = sum_threads / sum_pitch * own_rows;
   const i64 image = batch_index();
   if (image >= planes.images) return;
   const Summing summer(images, planes, image, fill, parameters);
-  const u32 tiles_across = (planes.width() + sum_tile_width - 1) / sum_tile_width;
+  const u32 tiles_across = (planes.width() + extent.tile_width - 1) / extent.tile_width;
   const i32 first_row = blockIdx.x / tiles_across * extent.part_rows;
-  const i32 first_sample = blockIdx.x % tiles_across * sum_tile_width;
+  const i32 first_sample = blockIdx.x % tiles_across * extent.tile_width;
   const i32 left = extent.columns / 2 * planes.channels, lead = round_up(left, quad);
-  const i32 pitch = 2 * lead + sum_tile_width, tile_rows = extent.part_rows + extent.rows - 1;
-  State* tile = reinterpret_cast<State*>(dynamic_shared);
-  State* columns = tile + tile_rows * pitch;
-  summer.stage(tile, tile_rows, pitch, planes.top + first_row - extent.rows / 2,
+  const i32 across = threadIdx.x % sum_pitch, first = threadIdx.x / sum_pitch * own_rows;
+  State* columns = reinterpret_cast<State*>(dynamic_shared);
+  State* tile = columns + extent.part_rows * sum_pitch;
+  summer.stage(tile, extent.part_rows + extent.rows - 1, planes.top + first_row - extent.rows / 2,
                first_sample - lead);
   __syncthreads();
 
-  const i32 groups = extent.part_rows / rows_per_thread;
 #pragma unroll 1
-  for (u32 item = threadIdx.x; item < u32(groups * pitch); item += sum_threads) {
-    const i32 cell = item / pitch * rows_per_thread * pitch + item % pitch;
-    State sums[rows_per_thread] = {};
+  for (i32 down = first; down < extent.part_rows; down += step) {
+    const i32 cell = down * sum_pitch + across;
+    State sums[own_rows] = {};
     summer.template add_column<Weighted>(
-        sums, [&](i32 row) { return tile[cell + row * pitch]; }, weights, extent.rows);
+        sums, [&](i32 row) { return tile[cell + row * sum_pitch]; }, weights, extent.rows);
 #pragma unroll
-    for (int row = 0; row < rows_per_thread; ++row) columns[cell + row * pitch] = sums[row];
+    for (int row = 0; row < own_rows; ++row) columns[cell + row * sum_pitch] = sums[row];
   }
   __syncthreads();
 
-  const i32 across = threadIdx.x % sum_tile_width;
+  if (across >= extent.tile_width) return;
 #pragma unroll 1
-  for (i32 group = threadIdx.x / sum_tile_width; group < groups;
-       group += sum_threads / sum_tile_width) {
-    const State* start = columns + group * rows_per_thread * pitch + lead - left + across;
-    State sums[rows_per_thread] = {};
-#pragma unroll 1
-    for (i32 tap = 0; tap < extent.columns; ++tap, start += planes.channels) {
+  for (i32 down = first; down < extent.part_rows; down += step) {
+    const State* cell = columns + down * sum_pitch + lead - left + across;
+    State sums[own_rows] = {};
+    if constexpr (!Weighted) {
 #pragma unroll
-      for (int row = 0; row < rows_per_thread; ++row) {
-        summer.template add<Weighted>(sums[row], start[row * pitch],
-                                      Weighted ? weights + extent.rows : weights, tap);
+      for (int row = 0; row < own_rows; ++row) sums[row] = cell[row * sum_pitch];
+    }
+#pragma unroll 1
+    for (i32 tap = Weighted ? 0 : 1; tap < extent.columns; ++tap) {
+      const auto weight = Weighted ? weights[extent.rows + tap] : fill;
+#pragma unroll
+      for (int row = 0; row < own_rows; ++row) {
+        summer.template add<Weighted>(sums[row], cell[tap * planes.channels + row * sum_pitch],
+                                      weight);
       }
     }
-#pragma unroll
-    for (int row = 0; row < rows_per_thread; ++row) {
-      summer.finish(sums[row], out, statistics, first_row + group * rows_per_thread + row,
-                    first_sample + across);
-    }
+    summer.finish(sums, out, statistics, first_row + down, first_sample + across);
   }
 }
 
@@ -72,7 +68,7 @@ template <class Summing, bool Weighted>
 __global__ void __launch_bounds__(sum_threads, 1) sum_down(SUM_ARGUMENTS) {
   using State = typename Summing::State;
   const i64 image = batch_index();
-  const i32 pitch = planes.width() + 1;
+  const i32 width = planes.width(), pitch = width + 1;
   const u32 blocks_across = (pitch + sum_threads - 1) / sum_threads;
   const i32 sample = blockIdx.x % blocks_across * sum_threads + threadIdx.x;
   if (image >= planes.images || sample >= pitch) return;
@@ -80,41 +76,40 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_down(SUM_ARGUMENTS) {
   const i32 first_row = blockIdx.x / blocks_across * extent.part_rows;
   const i32 count = lesser(extent.part_rows, planes.out_rows - first_row);
   const i32 top = planes.top + first_row - extent.rows / 2;
-  const bool is_inside = sample < planes.width();
-  const auto* pixels = summer.source.pixels + (is_inside ? sample : 0);
+  const State outside = planes.mode == mode_shrink ? State{} : summer.lift(fill);
   const auto load = [&](i32 row) {
     const i32 source = source_index(top + row, planes.rows, planes.mode);
-    auto value = fill;
-    if (is_inside && source >= 0) value = decltype(fill)(pixels[i64(source) * planes.width()]);
-    return summer.lift(value, top + row, sample);
+    if (source < 0 || sample == width) return outside;
+    return summer.lift(decltype(fill)(summer.source.pixels[i64(source) * width + sample]));
   };
   State* column = between + (image * planes.out_rows + first_row) * pitch + sample;
 
   if constexpr (Weighted) {
-    State sums[2 * rows_per_thread] = {};
+    State sums[Summing::own_rows] = {};
     summer.template add_column<true>(sums, load, weights, extent.rows);
 #pragma unroll
-    for (int row = 0; row < 2 * rows_per_thread; ++row) {
+    for (int row = 0; row < Summing::own_rows; ++row) {
       if (row < count) column[i64(row) * pitch] = sums[row];
     }
   } else {
     State sum = {};
 #pragma unroll 1
     for (i32 row = count - 1; row >= 0; --row) {
-      summer.template add<false>(sum, load(row), weights, count - 1 - row);
-      column[i64(row) * pitch] = sum;
+      const State state = load(row);
+      column[i64(row) * pitch] = sum = row == count - 1 ? state : summer.merge(sum, state);
     }
 #pragma unroll 1
     for (i32 row = count; row < extent.rows + count - 1; ++row) {
-      summer.template add<false>(sum, load(row), weights, row - count);
+      const State state = load(row);
+      sum = row == count ? state : summer.merge(sum, state);
       const i64 done = row - extent.rows + 1;
       if (done >= 0) column[done * pitch] = summer.merge(column[done * pitch], sum);
     }
   }
 }
 
-// The second pass. A block sums a stretch of one row, `part_columns` of the window at a time. In a
-// box it doubles the spans in shared memory, and takes those that make up the part's length.
+// The second pass. A block sums a stretch of one row, `part_columns` of the window at a time; each
+// thread loads two cells. In a box it doubles their spans, and takes those that make up the part.
 template <class Summing, bool Weighted>
 __global__ void __launch_bounds__(sum_threads, 1) sum_across(SUM_ARGUMENTS) {
   using State = typename Summing::State;
@@ -125,42 +120,40 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_across(SUM_ARGUMENTS) {
   const u32 blocks_across = (width + sum_threads - 1) / sum_threads;
   const i32 row = blockIdx.x / blocks_across, first = blockIdx.x % blocks_across * sum_threads;
   const State* columns = between + (image * planes.out_rows + row) * (width + 1);
-  State* spans = reinterpret_cast<State*>(dynamic_shared);
-  [[maybe_unused]] State* doubled = spans + 2 * sum_threads;
+  State* const cells = reinterpret_cast<State*>(dynamic_shared) + threadIdx.x;
 
-  State sum = {};
+  State sum[1] = {};
 #pragma unroll 1
   for (i32 done = 0; done < extent.columns; done += extent.part_columns) {
     const i32 part = lesser(extent.part_columns, extent.columns - done);
-    const i32 cells = sum_threads + (part - 1) * channels;
-    const i32 start = first + (done - extent.columns / 2) * channels;
-    __syncthreads();
-    for (i32 cell = threadIdx.x; cell < cells; cell += sum_threads) {
-      const i32 source = source_sample(start + cell, planes.columns, channels, planes.mode);
-      spans[cell] = columns[source < 0 ? width : source];
-    }
+    const i32 start = first + i32(threadIdx.x) + (done - extent.columns / 2) * channels;
+    const i32 beyond = (part - 1) * channels - i32(threadIdx.x);  // second cells from this one on
+    const auto load = [&](i32 sample) {
+      const i32 source = source_sample(sample, planes.columns, channels, planes.mode);
+      return columns[source < 0 ? width : source];
+    };
+    State near = load(start), far = beyond > 0 ? load(start + sum_threads) : near;
     __syncthreads();
     if constexpr (Weighted) {
+      cells[0] = near, cells[sum_threads] = far;
+      __syncthreads();
       for (i32 tap = 0; tap < part; ++tap) {
-        summer.template add<true>(sum, spans[threadIdx.x + tap * channels], weights,
-                                  extent.rows + done + tap);
+        summer.template add<true>(sum[0], cells[tap * channels], weights[extent.rows + done + tap]);
       }
     } else {
+      // Two buffers take turns, which spares a barrier.
 #pragma unroll 1
-      for (i32 span = 1;; span *= 2) {
-        const i32 taken = part & (span - 1);
+      for (i32 span = 1, turn = 0;; span *= 2, turn ^= 2 * sum_threads) {
+        cells[turn] = near, cells[turn + sum_threads] = far;
+        __syncthreads();
+        const i32 taken = part & (span - 1), shift = span * channels;
         if (part & span) {
-          summer.template add<false>(sum, spans[threadIdx.x + taken * channels], weights,
-                                     done + taken);
+          const State state = cells[turn + taken * channels];
+          sum[0] = done + taken == 0 ? state : summer.merge(sum[0], state);
         }
         if (2 * span > part) break;
-        for (i32 cell = threadIdx.x; cell + (2 * span - 1) * channels < cells; cell += sum_threads) {
-          doubled[cell] = summer.merge(spans[cell], spans[cell + span * channels]);
-        }
-        __syncthreads();
-        State* const spent = spans;
-        spans = doubled;
-        doubled = spent;
+        near = summer.merge(near, cells[turn + shift]);
+        if (shift < beyond) far = summer.merge(far, cells[turn + sum_threads + shift]);
       }
     }
   }
@@ -171,17 +164,14 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_across(SUM_ARGUMENTS) {
 template <class Summing, bool Weighted>
 __global__ void __launch_bounds__(sum_threads, 1) sum_mask(SUM_ARGUMENTS) {
   using State = typename Summing::State;
-  constexpr int own_rows = 2 * rows_per_thread;
-  constexpr int mask_tile_rows = sum_threads / sum_tile_width * own_rows;
+  constexpr int own_rows = Summing::own_rows, tile_rows = sum_threads / sum_pitch * own_rows;
   const i64 image = batch_index();
   if (image >= planes.images) return;
   const Summing summer(images, planes, image, fill, parameters);
-  const u32 tiles_across = (planes.width() + sum_tile_width - 1) / sum_tile_width;
-  const i32 first_row = blockIdx.x / tiles_across * mask_tile_rows;
-  const i32 first_sample = blockIdx.x % tiles_across * sum_tile_width;
-  const i32 across = threadIdx.x % sum_tile_width, down = threadIdx.x / sum_tile_width * own_rows;
-  const i32 channels = planes.channels;
-  const i32 pitch = sum_tile_width + round_up((extent.part_columns - 1) * channels + quad - 1, quad);
+  const u32 tiles_across = (planes.width() + extent.tile_width - 1) / extent.tile_width;
+  const i32 first_row = blockIdx.x / tiles_across * tile_rows;
+  const i32 first_sample = blockIdx.x % tiles_across * extent.tile_width;
+  const i32 across = threadIdx.x % sum_pitch, down = threadIdx.x / sum_pitch * own_rows;
   State* tile = reinterpret_cast<State*>(dynamic_shared);
 
   State sums[own_rows] = {};
@@ -190,24 +180,23 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_mask(SUM_ARGUMENTS) {
     const i32 rows = lesser(extent.part_rows, extent.rows - top);
 #pragma unroll 1
     for (i32 left = 0; left < extent.columns; left += extent.part_columns) {
-      const i32 start = first_sample + (left - extent.columns / 2) * channels;
+      const i32 start = first_sample + (left - extent.columns / 2) * planes.channels;
       const i32 skew = start & (quad - 1);  // keeps the loads aligned
       __syncthreads();
-      summer.stage(tile, mask_tile_rows + rows - 1, pitch,
-                   planes.top + first_row + top - extent.rows / 2, start - skew);
+      summer.stage(tile, tile_rows + rows - 1, planes.top + first_row + top - extent.rows / 2,
+                   start - skew);
       __syncthreads();
-      const State* cell = tile + down * pitch + skew + across;
+      if (across >= extent.tile_width) continue;
+      const State* cell = tile + down * sum_pitch + skew + across;
+      const i32 right = lesser(left + extent.part_columns, extent.columns);
 #pragma unroll 1
-      for (i32 column = left; column < lesser(left + extent.part_columns, extent.columns);
-           ++column, cell += channels) {
+      for (i32 column = left; column < right; ++column, cell += planes.channels) {
         summer.template add_column<Weighted>(
-            sums, [&](i32 row) { return cell[row * pitch]; }, weights + column * extent.rows + top,
-            rows);
+            sums, [&](i32 row) { return cell[row * sum_pitch]; },
+            weights + column * extent.rows + top, rows);
       }
     }
   }
-#pragma unroll
-  for (int row = 0; row < own_rows; ++row) {
-    summer.finish(sums[row], out, statistics, first_row + down + row, first_sample + across);
-  }
+  if (across >= extent.tile_width) return;
+  summer.finish(sums, out, statistics, first_row + down, first_sample + across);
 }

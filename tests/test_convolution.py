@@ -37,7 +37,7 @@ def test_unsigned_pixels_do_not_wrap(backend):
 @pytest.mark.parametrize("mode", MODES)
 def test_even_odd_and_oversized_masks(backend, rng, mode, method):
     with force(correlation=method):
-        for shape, sides in [((35, 70), (5, 5)), ((2, 9, 25, 3), (2, 4)), ((4, 3), (11, 14))]:
+        for shape, sides in [((19, 130), (5, 5)), ((2, 9, 25, 3), (2, 4)), ((4, 3), (11, 14))]:
             image = random_image(rng, shape, "uint8")
             check(backend, image, rng.normal(size=sides), mode=mode, cval=-7.5)
 

@@ -37,7 +37,7 @@ def test_mean_in_every_mode(backend, rng, mode, dtype):
 
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
 @pytest.mark.parametrize(
-    "shape", [(1, 1), (1, 9), (9, 1), (3, 64), (35, 65), (2, 5, 45, 3), (6, 9, 2), (3, 70, 4)]
+    "shape", [(1, 1), (1, 9), (9, 1), (3, 64), (35, 125), (2, 5, 45, 3), (6, 9, 2), (3, 70, 4)]
 )
 def test_shapes_around_tiles_and_vectors(backend, rng, shape, dtype):
     for size, mode in [(5, "mirror"), ((19, 12), "wrap"), ((10, 25), "reflect")]:

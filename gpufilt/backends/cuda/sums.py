@@ -19,12 +19,13 @@ from gpufilt.core.windows import Window
 from gpufilt.programs.graph import pack_parameters
 from gpufilt.programs.sums import SumProgram, trace_sums
 
-# As in sums.cu.
+# As in sums.cuh.
 _THREADS = 256
-_TILE_WIDTH = 64
-_MASK_TILE_ROWS = 32
-_WEIGHTED_RUN = 8
+_PITCH = 128
 
+_TILE_ROWS = 32
+_NARROWEST_TILE = 64
+_MASK_PART_SAMPLES = 24
 _LONGEST_TILED_BOX = 15  # a tile merges a side's length for each output
 _LONGEST_BOX_RUN = 256  # longer runs would leave too few threads
 
@@ -41,6 +42,15 @@ class _Compiled(NamedTuple):
     @property
     def state_bytes(self) -> int:
         return self.terms * self.dtype.itemsize
+
+    @property
+    def own_rows(self) -> int:
+        return 8 if self.state_bytes <= 8 else 4 if self.state_bytes <= 16 else 2
+
+    @property
+    def shared_rows(self) -> int:
+        """How many rows of a tile fit in shared memory."""
+        return SHARED_BYTES // (_PITCH * self.state_bytes)
 
 
 class _Job(NamedTuple):
@@ -92,20 +102,21 @@ def weighted_sums(
     if not weights.separable:
         _in_parts(job)
     elif not _in_tiles(job):
-        _in_two_passes(job, _WEIGHTED_RUN)
+        _in_two_passes(job, compiled.own_rows)
 
 
 def _in_tiles(job: _Job) -> bool:
     """Run both passes in shared memory, if a tile fits there."""
     _, rows, columns, channels = job.out.shape
-    pitch = _TILE_WIDTH + 2 * _whole_quads(job.columns // 2 * channels)
-    for tile_rows in (32, 16, 8):
-        shared = (2 * tile_rows + job.rows - 1) * pitch * job.program.state_bytes
-        if shared <= SHARED_BYTES:
-            blocks = -(-rows // tile_rows) * -(-columns * channels // _TILE_WIDTH)
-            _launch("sum_tiles", job, blocks, (tile_rows, 0), shared)
-            return True
-    return False
+    width = _PITCH - 2 * _whole_quads(job.columns // 2 * channels)
+    step = _THREADS // _PITCH * job.program.own_rows
+    tile_rows = min((job.program.shared_rows - job.rows + 1) // 2, _TILE_ROWS) // step * step
+    if tile_rows < step or width < _NARROWEST_TILE:
+        return False
+    blocks = -(-rows // tile_rows) * -(-columns * channels // width)
+    shared = (2 * tile_rows + job.rows - 1) * _PITCH * job.program.state_bytes
+    _launch("sum_tiles", job, blocks, (tile_rows, 0, width), shared)
+    return True
 
 
 def _in_two_passes(job: _Job, run: int) -> None:
@@ -122,25 +133,20 @@ def _in_two_passes(job: _Job, run: int) -> None:
         count, height = band.out.shape[:2]
         between = empty(job.out, (count, height, width + 1, program.terms), program.dtype)
         blocks = -(-height // run) * -(-(width + 1) // _THREADS)
-        _launch("sum_down", band, blocks, (run, 0), 0, between)
+        _launch("sum_down", band, blocks, (run, 0, 0), 0, between)
         blocks, part = height * -(-width // _THREADS), _THREADS // channels
-        _launch("sum_across", band, blocks, (0, part), 4 * _THREADS * state_bytes, between)
+        _launch("sum_across", band, blocks, (0, part, 0), 4 * _THREADS * state_bytes, between)
 
 
 def _in_parts(job: _Job) -> None:
     _, rows, columns, channels = job.out.shape
-    part_rows, part_columns = job.rows, job.columns
-    while True:
-        pitch = _TILE_WIDTH + _whole_quads((part_columns - 1) * channels + 3)
-        shared = (_MASK_TILE_ROWS + part_rows - 1) * pitch * job.program.state_bytes
-        if shared <= SHARED_BYTES:
-            break
-        if part_rows > part_columns:
-            part_rows = -(-part_rows // 2)
-        else:
-            part_columns = -(-part_columns // 2)
-    blocks = -(-rows // _MASK_TILE_ROWS) * -(-columns * channels // _TILE_WIDTH)
-    _launch("sum_mask", job, blocks, (part_rows, part_columns), shared)
+    tile_rows = _THREADS // _PITCH * job.program.own_rows
+    part_rows = min(job.rows, job.program.shared_rows - tile_rows + 1)
+    part_columns = min(job.columns, _MASK_PART_SAMPLES // channels + 1)
+    width = _PITCH - _whole_quads((part_columns - 1) * channels + 3)
+    blocks = -(-rows // tile_rows) * -(-columns * channels // width)
+    shared = (tile_rows + part_rows - 1) * _PITCH * job.program.state_bytes
+    _launch("sum_mask", job, blocks, (part_rows, part_columns, width), shared)
 
 
 def _whole_quads(samples: int) -> int:
@@ -148,7 +154,7 @@ def _whole_quads(samples: int) -> int:
 
 
 def _launch(
-    name: str, job: _Job, blocks: int, part: tuple[int, int], shared: int, between: Array = None
+    name: str, job: _Job, blocks: int, part: tuple[int, ...], shared: int, between: Array = None
 ) -> None:
     program, weighted = job.program, "false" if job.weights is None else "true"
     Kernel("sums.cu", f"{name}<{program.summer}, {weighted}>", program.source).launch(
