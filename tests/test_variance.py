@@ -79,6 +79,14 @@ def test_adaptive_mmse_is_scipys_wiener(backend, rng):
     assert_close(result, signal.wiener(image.astype(float), 5), np.float32)
 
 
+@pytest.mark.parametrize("scale", [1e-30, 1e-12, 1e8, 1e35])
+def test_adaptive_mmse_at_any_scale(rng, scale):
+    image = random_image(rng, (12, 30), "float32") * np.float32(scale)
+    for noise_sigma in (None, 80 * scale, 1):
+        result = gf.adaptive_mmse(image, 5, noise_sigma)
+        assert_close(result, of_windows(lee(noise_sigma), image, 5), np.float32)
+
+
 @pytest.mark.parametrize("noise_sigma", [None, 0])
 def test_adaptive_mmse_on_a_flat_patch(backend, rng, noise_sigma):
     image = random_image(rng, (8, 8), "float32")

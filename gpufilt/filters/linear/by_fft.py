@@ -23,7 +23,7 @@ from gpufilt.filters.linear.stencils import Stencil
 _TILE_SIDE = 1024
 _BATCH_BYTES = 6 << 20  # of tiles; a transform and its inverse take some four times as much
 # Costs, in float32 multiplications of a direct sum.
-_SAMPLE_COST = 1000
+_SAMPLE_COST = 500
 _CALL_COST = 2e7
 _FEWEST_TAPS = 200
 

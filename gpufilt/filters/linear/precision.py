@@ -27,10 +27,10 @@ def float_type(
     """The type for a sum of ``steps`` terms, whose weights' magnitudes add up to ``gain``."""
     if FLOAT64 in (float_result(source), float_result(result)):
         return FLOAT64
-    if steps > _MOST_FLOAT32_STEPS or not suits_float32(border.cval, gain):
+    if not suits_float32(border.cval, gain):
         return FLOAT64
     if result.kind == "f":
-        return FLOAT32
+        return FLOAT32 if steps <= _MOST_FLOAT32_STEPS else FLOAT64
     peak = max(2.0 ** (8 * (result if source.kind == "f" else source).itemsize), abs(border.cval))
     return FLOAT32 if peak * gain * steps < _MOST_LEVEL_ERROR else FLOAT64
 

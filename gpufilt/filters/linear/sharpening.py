@@ -214,7 +214,8 @@ def difference_of_gaussians(
 
     def compute(source: Array, result: Array) -> None:
         held = float_type(source.dtype, result.dtype, border)
-        for some, rows in slabs(source, 2 * held.itemsize, least_rows=16):
+        # Bands of a third of the usual size stay in the cache.
+        for some, rows in slabs(source, 6 * held.itemsize, least_rows=16):
             band = result[some, rows]
             blurred = [empty(source, band.shape, held) for _ in blurs]
             for blur, target in zip(blurs, blurred, strict=True):

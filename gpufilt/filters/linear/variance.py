@@ -80,7 +80,7 @@ def _noise_by_float32(source: Array, window: Window, border: Border) -> Array:
     """The mean local variance of each plane, quickly; only right if it is moderate."""
     totals = np.zeros(source.shape[::3])
     with np.errstate(all="ignore"):
-        for images, rows in slabs(source, 16):
+        for images, rows in slabs(source, 24):
             band = _variances(source, window, border, FLOAT32, images, rows)
             for top in range(0, band.shape[1], _MOST_FLOAT32_ROWS):
                 columns = band[:, top : top + _MOST_FLOAT32_ROWS].sum(axis=1)
