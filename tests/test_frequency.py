@@ -156,6 +156,16 @@ def test_a_constant_image_stays_constant(backend):
         assert_same(backend(gf.fft_lowpass, image, 0.1), image)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [("bool", 0.501), ("int64", 1e4), ("float16", 0.1)]
+)
+def test_other_dtypes(backend, rng, dtype, tolerance):
+    image = random_image(rng, (9, 12), dtype)
+    result = backend(gf.fft_lowpass, image, 0.2)
+    assert result.dtype == dtype
+    np.testing.assert_allclose(result.astype(float), plain.recipe(image, smooth), 0, tolerance)
+
+
 @pytest.mark.parametrize("scale", [1e-33, 1e35])
 def test_float32_near_the_ends_of_its_range(backend, rng, scale):
     image = random_image(rng, (40, 50), "float32") * np.float32(scale)

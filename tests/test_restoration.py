@@ -5,7 +5,7 @@ from skimage import data
 
 import gpufilt as gf
 from tests.reference import frequency as plain
-from tests.support import random_image
+from tests.support import assert_same, random_image
 
 
 def psfs(rng):
@@ -65,6 +65,25 @@ def test_a_zero_of_the_blur_gives_zero(backend, psf):
     wave = 10 + np.cos(2 * np.pi * np.arange(12) / 3)[None]
     np.testing.assert_allclose(backend(gf.inverse_filter, wave, psf, 0, mode="wrap"), 10)
     np.testing.assert_allclose(backend(gf.wiener, wave, psf, 0, mode="wrap"), 10)
+
+
+def test_black_stays_black_under_any_gain(backend):
+    black = np.zeros((8, 8), np.float32)
+    assert not backend(gf.inverse_filter, black, "gaussian_blur(5)", epsilon=0).any()
+
+
+def test_a_folder_is_deblurred_by_a_named_model_or_a_file(tmp_path):
+    image, psf = data.astronaut()[:40, :50], np.array([[1, 2, 0], [0, 9, 3]], np.uint8)
+    (tmp_path / "in").mkdir()
+    gf.write_image(tmp_path / "in" / "a.png", image)
+    gf.write_image(tmp_path / "psf.png", psf)
+    for folder, text, expected in [
+        ("model", "motion(length:5;angle:30)", gf.wiener(image, gf.transfer.motion(5, 30), 0.02)),
+        ("file", f"{tmp_path / 'psf.png'},normalize=true", gf.wiener(image, psf / 15, 0.02)),
+    ]:
+        pipeline = gf.Pipeline.parse(f"wiener:psf={text},k=0.02")
+        gf.process_files(tmp_path / "in", tmp_path / folder, pipeline, device="cpu")
+        assert_same(gf.read_image(tmp_path / folder / "a.png").pixels, expected)
 
 
 def test_integers_stay_within_a_level_under_large_gains(backend, rng):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -143,7 +144,7 @@ class Transfer:
         picture = ax.imshow(gains, extent=(left, left + 1, top + 1, top), vmin=0)
         ax.figure.colorbar(picture, ax=ax, label="gain")
         ax.set(xlabel="f_col (cycles per pixel)", ylabel="f_row (cycles per pixel)")
-        ax.set_title(str(self), fontsize="medium", wrap=True)
+        ax.set_title(textwrap.fill(str(self).replace("*", " * "), 60), fontsize="medium")
         return ax
 
     def _own_shape(self, default: tuple[int, int]) -> Any:

@@ -38,8 +38,7 @@ def parse_argument(name: str, text: str) -> Transfer:
             raise ValueError(f"a product may have {_MOST_FACTORS} factors at most")
         return functools.reduce(operator.mul, map(_build, factors))
     except (TypeError, ValueError) as error:
-        hint = "" if "(" in text else " (an image of it must be read with gpufilt.read_image)"
-        raise ValueError(f"{name}={text!r} is no transfer function{hint}: {error}") from None
+        raise ValueError(f"{name}={text!r} is no transfer function: {error}") from None
 
 
 def _build(factor: Factor | float) -> Transfer:

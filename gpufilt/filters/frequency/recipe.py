@@ -119,7 +119,8 @@ def precision(
         level = float(limits(source.dtype)[1])
     level = max(level, abs(cval))
     # Neither transform may overflow, and each sums all samples of a grid four times as large.
-    in_range = level == 0 or 1e-25 < level * max(gain, 1) < 1e36 / (4 * samples) ** 2
+    greatest = 1e36 / (4 * samples) ** 2 / max(gain, 1)
+    in_range = gain < 1e30 and (level == 0 or 1e-25 < level < greatest)
     too_coarse = result.kind != "f" and level * gain > _MOST_FLOAT32_LEVELS
     wide = FLOAT64 in (float_result(source.dtype), float_result(result))
     return FLOAT64 if wide or too_coarse or not in_range else FLOAT32

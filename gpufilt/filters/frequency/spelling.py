@@ -41,7 +41,7 @@ def _factor(text: str) -> Factor | float:
         return float(text)
     call = _CALL.fullmatch(text)
     if call is None:
-        raise ValueError(f"{text!r} is not of the form name(parameter:value;parameter:value)")
+        raise ValueError("it is not of the form motion(length:15;angle:30)")
     factor = Factor(call[1].replace("-", "_"), [], {})
     for item in _split(call[2], ";") if call[2] else []:
         key, _, value = item.rpartition(":")
