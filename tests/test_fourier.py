@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
+import gpufilt as gf
 from gpufilt.backends.primitives import fourier
 
 
@@ -29,3 +30,15 @@ def test_zeros_extend_the_planes_to_a_shape(backend, rng):
 def test_fast_lengths():
     for length in range(1, 700):
         assert fourier.fast_length(length) == 2 * scipy.fft.next_fast_len(-(-length // 2), True)
+
+
+def test_old_plans_are_dropped_beyond_a_bound(emulator, monkeypatch):
+    from tests.emulator.standin import PlanCache
+
+    planes, limits = gf.to_device(np.zeros((4, 4)), "cuda:0"), []
+    monkeypatch.setattr(PlanCache, "set_memsize", lambda self, memsize: limits.append(memsize))
+    fourier.real_fft(planes)
+    assert not limits
+    monkeypatch.setattr(PlanCache, "get_curr_memsize", lambda self: 1 << 30)
+    fourier.real_fft(planes)
+    assert limits == [512 << 20, -1]

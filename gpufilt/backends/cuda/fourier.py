@@ -1,17 +1,21 @@
 """Fourier transforms on the GPU, by cuFFT.
 
-``cupyx.scipy.fft`` keeps a cache of plans for each thread and device, keyed by shape and stream, so
-two streams never share a plan's work area.
+``cupyx.scipy.fft`` keeps a cache of plans for each thread and device. CuPy 14.3 keys it by stream
+as well as by shape, so two streams never share a plan's work area.
 """
 
 import importlib
 from typing import Any
 
-from gpufilt.core.arrays import Array, clean
+from gpufilt.core.arrays import Array, clean, library
+
+_WORK_AREA_BYTES = 512 << 20
 
 
 def real_fft(planes: Array, shape: tuple[int, int] | None = None) -> Array:
-    return clean(_fft().rfft2(clean(planes), shape))
+    spectrum = clean(_fft().rfft2(clean(planes), shape))
+    _drop_old_plans(spectrum)
+    return spectrum
 
 
 def inverse_real_fft(spectrum: Array, columns: int) -> Array:
@@ -25,3 +29,15 @@ def multiply_spectrum(spectrum: Array, gains: Array) -> None:
 
 def _fft() -> Any:
     return importlib.import_module("cupyx.scipy.fft")
+
+
+def _drop_old_plans(spectrum: Array) -> None:
+    """CuPy bounds the number of plans but not their work areas, each as large as its data or more.
+
+    A lasting limit would make larger transforms fail, the caller's own too, so it is lifted again.
+    """
+    cache = library(spectrum).fft.config.get_plan_cache()
+    limit = max(_WORK_AREA_BYTES, 8 * spectrum.nbytes)
+    if cache.get_memsize() == -1 and cache.get_curr_memsize() > limit:
+        cache.set_memsize(limit)
+        cache.set_memsize(-1)
