@@ -56,9 +56,13 @@ def command(
     if not diagnosis.pipeline:
         print(f"\nThere is nothing to clean{' on this page' if read.pages > 1 else ''}.")
     elif read.pages > 1:
-        print("\nTo clean each page by its own diagnosis:", _run(file, read, Pipeline("denoise")))
+        print(
+            "\nTo clean each page by its own diagnosis:",
+            _run(file, read, Pipeline("denoise")),
+            sep="\n  ",
+        )
     else:
-        print("\nTo clean it:", _run(file, read, diagnosis.pipeline))
+        print("\nTo clean it:", _run(file, read, diagnosis.pipeline), sep="\n  ")
 
 
 def _section(heading: str, lines: list[str]) -> None:
@@ -67,11 +71,11 @@ def _section(heading: str, lines: list[str]) -> None:
 
 
 def _run(file: str, page: Page, pipeline: Pipeline) -> str:
-    """The command, on a line of its own and quoted for a POSIX shell."""
+    """The command, quoted for a POSIX shell."""
     path = Path(file)
     output = path.with_name(f"{path.stem}-clean{path.suffix}")
     if io.format_of_name(path) != page.format:
         output = io.with_format(output, page.format)
     source, target = (f"./{name}" if name[0] == "-" else name for name in (file, str(output)))
     steps = [word for step in pipeline for word in ("-f", str(step))]
-    return "\n  " + printable(shlex.join(["gpufilt", "run", source, "-o", target, *steps]))
+    return printable(shlex.join(["gpufilt", "run", source, "-o", target, *steps]))

@@ -31,6 +31,7 @@ from gpufilt.filters.ranks import median
 
 _LEAST_SIDE = 32
 _FAINT = 0.015  # of the image's range: the grain that clean photographs have, too
+_VERY_FAINT = 0.25  # of that: in 8 bits, little more than rounding
 _PILE_UP = 1e-3  # the share of samples at an extreme that shows clipping
 _SCALES = 3
 # The coarseness beyond which grain is texture. Faint grain is cheap to leave, so it must be purer.
@@ -108,6 +109,9 @@ class _Examination:
         shadows, typical, highlights = map(grain.deviation, found.brightness)
         faint = max(_FAINT * span, 0 if self.image.dtype.kind == "f" else 1)
         if typical < faint:
+            if typical >= _VERY_FAINT * faint or self.image.dtype.itemsize > 1:
+                level = f"a standard deviation of about {rounded(typical, 2):g}"
+                self.remarks.append(f"faint grain, with {level}, is left alone")
             return None, None
         if found.coarseness > (_TEXTURE if typical > 2 * faint else _FAINT_TEXTURE):
             self.remarks.append(

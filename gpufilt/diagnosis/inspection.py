@@ -33,7 +33,7 @@ def draw_inspection(
         figure.text(0.015, 1 - 0.47 / height, "\n".join(lines), size=11, va="top")
         picture, histogram, spectrum = (
             figure.add_axes((left, 0.6 / height, width, 3.7 / height))
-            for left, width in ((0.015, 0.27), (0.345, 0.28), (0.69, 0.295))
+            for left, width in ((0.015, 0.26), (0.345, 0.265), (0.67, 0.29))
         )
         small = overview(page.pixels)
         Display.suiting(small).draw(picture, small, page.series.colour)
@@ -69,6 +69,7 @@ def _draw_histogram(axes: Any, page: Page) -> None:
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.yaxis.set_minor_formatter("")
     axes.set_ylim(bottom=0.7)
+    axes.locator_params("x", nbins=6)
     if 1 < pixels.shape[2] <= 8:
         axes.legend(loc="lower center", ncols=4, fontsize=8)
 
