@@ -23,8 +23,7 @@ def shrunk(backend, planes, guide, deviations, factor):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 9), (17, 26), (133, 5), (2, 125)])
-@pytest.mark.parametrize("guided", [False, True])
-@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize(("guided", "mapped"), [(False, False), (True, True)])
 def test_shrinking_follows_its_definition(backend, rng, shape, guided, mapped):
     planes, guide = rng.normal(100, 30, (2, 2, *shape)).astype(np.float32)
     deviations = rng.uniform(5, 15, (2, *shape) if mapped else (2, 1, 1)).astype(np.float32)

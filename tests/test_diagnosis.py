@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
@@ -123,6 +124,27 @@ def test_impulses_of_any_value(rng):
     assert psnr(clean, diagnosis.pipeline(image.astype(np.uint8))) > psnr(clean, image) + 15
 
 
+def test_a_dotted_line_is_no_noise():
+    drawing = np.full((96, 96), 230, np.uint8)
+    drawing[20, 5:90:3], drawing[30:90:3, 40], drawing[60:80, 60:80] = 90, 120, 30
+    assert gf.diagnose(drawing).kinds == ()
+
+
+def test_small_print_is_no_noise():
+    screen = Image.new("L", (200, 130), 230)
+    text = "\n".join(["Quick zephyrs blow, vexing daft Jim."] * 9)
+    ImageDraw.Draw(screen).text((0, 0), text, 40, ImageFont.load_default_imagefont())
+    pixels = np.array(screen)
+    pixels[-2:] = 120
+    assert gf.diagnose(pixels).kinds == ()
+
+
+def test_noise_inside_a_mask_is_found(rng):
+    image = np.zeros((300, 300), np.uint8)
+    image[80:220, 80:220] = gaussian(rng, data.moon()[:140, :140])
+    assert gf.diagnose(image).additive == pytest.approx(10, rel=0.05)
+
+
 def test_shot_noise_on_a_pedestal(rng):
     image = 200 + 8 * rng.poisson(data.camera() * 1.75) + rng.normal(0, 8, (512, 512))
     diagnosis = gf.diagnose(image.round().astype(np.uint16))
@@ -138,6 +160,7 @@ def test_channels_are_joined_only_where_that_helps(rng):
         gaussian(rng, unrelated),
         np.dstack([gaussian(rng, grey)] * 3),
     )
+    assert "joint" in str(gf.diagnose(NOISES["signal-dependent",](rng, data.astronaut())).pipeline)
     assert ["joint" in str(gf.diagnose(image).pipeline) for image in images] == [True, False, False]
 
 

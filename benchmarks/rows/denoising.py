@@ -1,4 +1,4 @@
-"""No peer does these jobs the same way; ``benchmarks.quality`` weighs them against the nearest."""
+"""The peers lack these filters; ``benchmarks.quality`` weighs them against the nearest."""
 
 from collections.abc import Iterator
 from functools import partial

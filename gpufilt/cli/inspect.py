@@ -4,12 +4,13 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from gpufilt import io
 from gpufilt.backends.devices import resolve_device, to_device
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.cli.printing import printable, usage_errors
+from gpufilt.cli.sheet_options import Device, File, MaxPixels, Overwrite, PageNumber
 from gpufilt.diagnosis import diagnose
 from gpufilt.diagnosis.drawing import check_sheet
 from gpufilt.diagnosis.inspection import draw_inspection
@@ -18,19 +19,15 @@ from gpufilt.filters.denoising import find_periodic_noise
 
 
 def command(
-    file: Annotated[str, Argument(metavar="FILE", help="An image file.")],
+    file: File,
     plot: Annotated[
         str | None,
         Option("--plot", metavar="SHEET", help="Draw the histogram and the spectrum to this file."),
     ] = None,
-    page: Annotated[int, Option("--page", metavar="N", help="Which page, counted from 1.")] = 1,
-    device: Annotated[
-        str, Option("--device", metavar="NAME", help="auto, cpu, cuda or cuda:N.")
-    ] = "auto",
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace a sheet that exists.")] = False,
-    max_pixels: Annotated[
-        int, Option("--max-pixels", metavar="N", help="Refuse a file that declares more pixels.")
-    ] = io.MAX_PIXELS,
+    page: PageNumber = 1,
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+    max_pixels: MaxPixels = io.MAX_PIXELS,
 ) -> None:
     """Describe an image and its noise, and give the command that cleans it.
 

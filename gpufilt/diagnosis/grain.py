@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.backends.devices import to_device
-from gpufilt.backends.primitives.dct_blocks import COARSE, MEAN
+from gpufilt.backends.primitives.dct_blocks import COARSE, FLAT_CORNER, MEAN
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import float_result
 from gpufilt.diagnosis.findings import rounded
@@ -18,12 +18,12 @@ from gpufilt.filters.denoising.level import (
     block_table,
     fine_energy,
     flattest_blocks,
-    unmasked,
 )
 from gpufilt.filters.denoising.sinusoids import Host
 
 _BINS = 12
 _FEWEST_IN_BIN = 48
+_FRAMED_BLOCKS = 100, 1000
 _ALIKE = 1.15  # channels whose deviations are within this factor get one
 
 # Clipped Gaussian noise: its mean's distance from the bound in its own standard deviations, and the
@@ -73,11 +73,16 @@ def survey(image: Array, clipped: tuple[float, float] | None, kept: float) -> Su
     ``kept`` is the share of the fine detail's energy that earlier filtering has left.
     """
     table = to_device(block_table(image), "cpu")
-    usable = unmasked(table, np.isfinite(table).all(axis=0))
+    finite = np.isfinite(table).all(axis=0)
+    usable = finite & (table[FLAT_CORNER] == 0)
+    # Noise leaves nothing constant. A plane that is mostly so is a drawing, unless it frames a
+    # picture of some size.
+    varied, blocks = usable.sum(axis=1, keepdims=True), finite.sum(axis=1, keepdims=True)
+    usable &= (2 * varied >= blocks) | (varied >= np.clip(blocks // 6, *_FRAMED_BLOCKS))
     rows = [
         (channel, *row)
-        for channel, blocks in enumerate(table.swapaxes(0, 1))
-        for row in _measure_bins(blocks[:, usable[channel]], clipped, kept)
+        for channel, plane in enumerate(table.swapaxes(0, 1))
+        for row in _measure_bins(plane[:, usable[channel]], clipped, kept)
     ]
     if not rows:
         return None
@@ -178,10 +183,11 @@ def _suits_joint(image: Array, table: Host, usable: Host) -> bool:
     apart = to_device(block_table(difference), "cpu")[:, 0] / 2
     alone = table[:, :2].mean(axis=1)
     both = usable[0] & usable[1] & np.isfinite(apart).all(axis=0)
-    flattest = flattest_blocks(alone[COARSE], fine_energy(alone), both)
-    if not flattest.any():
+    if not both.any():
         return False
-    noise, noise_apart = (fine_energy(blocks)[flattest].mean() for blocks in (alone, apart))
+    coarseness = np.nan_to_num(alone[COARSE] / fine_energy(alone))
+    noisiest = both & (coarseness <= np.quantile(coarseness[both], 0.1))
+    noise, noise_apart = (fine_energy(blocks)[noisiest].mean() for blocks in (alone, apart))
     picture, picture_apart = (
         (blocks[COARSE] - fine_energy(blocks))[both].mean() for blocks in (alone, apart)
     )

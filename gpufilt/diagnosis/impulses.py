@@ -7,12 +7,16 @@ neighbours are all far from that value, and must there be much commoner than the
 import math
 from typing import NamedTuple
 
-from gpufilt.core.arrays import Array, library
+import numpy as np
+
+from gpufilt.backends.devices import to_device
+from gpufilt.core.arrays import Array, library, upload
 from gpufilt.core.dtypes import float_result
 from gpufilt.diagnosis.findings import Impulses, rounded
 
 _MOST_SAMPLES = 1 << 17
 _USUAL_VALUES = (0, 1, 255)  # where a float image's impulses lie when its noise reaches further
+_REGIONS = 4  # a side
 _FEWEST_HITS = 5
 _FEWEST_WITNESSES = 100
 _LEAST_AMOUNT = 2e-4
@@ -47,13 +51,21 @@ class Neighbourhoods:
         _, rows, columns, _ = image.shape
         step = math.ceil(math.sqrt(image.size / _MOST_SAMPLES))
         shifted = [
-            image[0, row : rows - 2 + row : step, column : columns - 2 + column : step].ravel()
+            image[0, row : rows - 2 + row : step, column : columns - 2 + column : step]
             for row in range(3)
             for column in range(3)
         ]
-        windows = xp.stack([shifted.pop(4), *shifted]).astype(float_result(image.dtype))
+        down, across, channels = shifted[0].shape
+        regions = np.add.outer(
+            np.arange(down) * _REGIONS // down * _REGIONS, np.arange(across) * _REGIONS // across
+        )
+        self._regions = upload(image, regions.repeat(channels))
+        windows = (
+            xp.stack([shifted.pop(4), *shifted]).astype(float_result(image.dtype)).reshape(9, -1)
+        )
         if image.dtype.kind == "f":
-            windows = windows[:, xp.isfinite(windows).all(axis=0)]
+            finite = xp.isfinite(windows).all(axis=0)
+            windows, self._regions = windows[:, finite], self._regions[finite]
         self.extremes, self.centres = extremes, windows[0]
         self.ranked = _sorted_rows(list(windows[1:]))
         low, high = map(float, extremes)
@@ -132,9 +144,22 @@ class Neighbourhoods:
         lone = excess > xp.maximum(4 * (high - low), 1.5 * self.outlier_threshold)
         if int(lone.sum()) < max(2 * _FEWEST_HITS, _LEAST_SCATTERED_AMOUNT * lone.size):
             return None
-        rises = self.centres - self.expected
-        bright, dark = (_share(sign * rises > self.outlier_threshold) for sign in (1, -1))
-        return Impulses(rounded(bright + dark), round(bright / (bright + dark), 2), None, None)
+        rises = self.centres - (self.ranked[3] + self.ranked[4]) / 2
+        stands_out = abs(rises) > self.outlier_threshold
+        calm = self.ranked[-1] - self.ranked[0] <= self.outlier_threshold
+        struck, witnesses = self._by_region(calm & stands_out), self._by_region(calm)
+        if not struck.any():
+            return None
+        amount, shown = float(struck.sum() / witnesses.sum()), witnesses > 0
+        # Noise strikes everywhere alike, and no likelier beside another outlier. Dotted lines keep
+        # to their places, and the pixels of small print to each other.
+        is_even = np.quantile(struck[shown] / witnesses[shown], 0.2) >= 0.4 * amount
+        is_lone = amount >= 0.5 * _share(stands_out[high - low <= self.outlier_threshold])
+        salt = round(_share(rises[calm & stands_out] > 0), 2)
+        return Impulses(rounded(amount), salt, None, None) if is_even and is_lone else None
+
+    def _by_region(self, chosen: Array) -> Array:
+        return np.bincount(to_device(self._regions[chosen], "cpu"), minlength=_REGIONS**2)
 
 
 def _sorted_rows(rows: list[Array]) -> list[Array]:

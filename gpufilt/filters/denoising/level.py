@@ -78,7 +78,7 @@ def flattest_blocks(coarse: Array, fine: Array, usable: Array) -> Array:
     return usable & (ranked <= limit)
 
 
-def unmasked(table: Array, usable: Array) -> Array:
+def _unmasked(table: Array, usable: Array) -> Array:
     """``usable`` without the blocks that touch a constant area, unless these are the rule."""
     varied = usable & (table[FLAT_CORNER] == 0)
     return library(table).where(2 * _count(varied) >= _count(usable), varied, usable)
@@ -110,7 +110,7 @@ def _from_blocks(images: Array) -> Array:
     least = xp.where(finite, table[LEAST], math.inf).min(axis=-1, keepdims=True)
     greatest = xp.where(finite, table[GREATEST], -math.inf).max(axis=-1, keepdims=True)
     inside = finite & (table[LEAST] > least) & (table[GREATEST] < greatest)
-    usable = unmasked(table, xp.where(_count(inside) >= _FEWEST_BLOCKS, inside, finite))
+    usable = _unmasked(table, xp.where(_count(inside) >= _FEWEST_BLOCKS, inside, finite))
     return xp.sqrt(mean_of(fine, flattest_blocks(table[COARSE], fine, usable)))
 
 
