@@ -218,6 +218,17 @@ def test_12_bit_data_has_a_12_bit_grey_scale():
         assert gf.read_image("out.pgm").pixels.tolist() == [expected]
 
 
+def test_a_last_rescale_fills_the_grey_scale_of_a_format_without_floats():
+    Path("in").mkdir()
+    Path("in/deep.pgm").write_bytes(b"P2 3 1 4095\n10 20 30\n")
+    Path("in/usual.pgm").write_bytes(b"P2 3 1 255\n10 20 30\n")
+    np.save("in/floats.npy", np.array([[10, 20, 30]], np.uint8))
+    assert run("in", "-o", "out", "-f", "laplacian", "-f", "rescale")[::2] == (0, "")
+    assert gf.read_image("out/deep.pgm").pixels.tolist() == [[4095, 2048, 0]]
+    assert gf.read_image("out/usual.pgm").pixels.tolist() == [[255, 128, 0]]
+    assert np.load("out/floats.npy").tolist() == [[1, 0.5, 0]]
+
+
 def test_a_loss_is_a_warning_that_names_the_file():
     make_images("in", ["a.png"], (9, 9, 4))
     ran = run("in", "-o", "out", "-f", STEP, "--format", "jpeg")
@@ -341,7 +352,7 @@ def test_tiles_of_a_large_file_shrink_to_fit_the_gpu(emulator, rng):
 
 
 @pytest.mark.parametrize(
-    ("text", "count"), [("512M", 2**29), ("1.5 GiB", 3 * 2**29), ("2gb", 2**31), (2**20, 2**20)]
+    ("text", "count"), [("512M", 512e6), ("1.5 GiB", 3 * 2**29), ("2gb", 2e9), (2**20, 2**20)]
 )
 def test_sizes_of_memory(text, count):
     assert parse_memory(text) == count

@@ -1,10 +1,12 @@
 """One file's way from its input to its output, in stages that may run on different threads."""
 
+import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +20,7 @@ from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Filtered, HostArray, Work
+from gpufilt.filters.tone import rescale
 from gpufilt.io.pieces import PIECEWISE_FORMATS
 
 
@@ -98,7 +101,10 @@ class Passage:
         with self._timed("decode"):
             self._image = io.load(self.source, self._settings.max_pixels)
             self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
-            return [Work(self._steps, *part) for part in self._image.parts()]
+            format = self._settings.format or self._image.format or "tiff"
+            return [
+                Work(_bound_for(format, self._steps, part), *part) for part in self._image.parts()
+            ]
 
     def encode(self, futures: Sequence[Future[Filtered]]) -> None:
         """Write the results of the arrays that ``decode`` gave."""
@@ -142,6 +148,26 @@ class Passage:
             yield
         finally:
             self._seconds[stage] += time.perf_counter() - start
+
+
+def _bound_for(format: str, steps: tuple[Step, ...], part: io.Part) -> tuple[Step, ...]:
+    """The steps for a file. A last ``rescale`` must not leave 0 to 1 where floats do not fit."""
+    bits = io.FORMATS[format].bits
+    if bits is None or not steps or steps[-1].function is not rescale:
+        return steps
+    is_chosen = any(
+        "int" in (step.arguments.get("dtype") or "") for step in steps if step.operation
+    )
+    if is_chosen or steps[-1].arguments.keys() & {"dtype", "levels", "value_range"}:
+        return steps
+    source = part.array.dtype
+    is_deep = source.itemsize > 1 and (bits > 8 or source.name == "uint16")
+    return (*steps[:-1], _with_scale(steps[-1], "uint16" if is_deep else "uint8", part.levels))
+
+
+@functools.lru_cache(maxsize=16)  # files are only batched if they have the very same steps
+def _with_scale(step: Step, dtype: str, levels: int | None) -> Step:
+    return replace(step, arguments={**step.arguments, "dtype": dtype, "levels": levels})
 
 
 def describe(error: BaseException) -> str:
