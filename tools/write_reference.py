@@ -1,0 +1,90 @@
+"""Write docs/reference.md from the registry and the docstrings."""
+
+import inspect
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import gpufilt as gf
+from gpufilt.core.registry import OPERATIONS, Operation
+from gpufilt.core.windows import Margins
+from gpufilt.filters.shared_docs import SHARED
+
+PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
+
+_SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
+_ENTRY = re.compile(r"^(\S[^:\n]*?)(?: : (.*))?\n?((?:[ \t]+.*\n?)*)$", re.MULTILINE)
+_INTRODUCTION = """\
+# Reference
+
+Generated from the code by `make docs`. [Conventions](conventions.md) explains the result types and
+the shared parameters. A step is an operation that `gpufilt run -f` takes. The reach, given for
+typical arguments, is how much of the input one output pixel depends on. `help(gf.median)` adds an
+example.
+"""
+
+
+def reference() -> str:
+    by_topic = itertools.groupby(_by_topic(), lambda operation: operation.topic)
+    parts = [_INTRODUCTION, "## Shared parameters\n"]
+    parts.append(_table((name, *description) for name, description in SHARED.items()))
+    for topic, operations in by_topic:
+        parts.append(f"## {topic}\n")
+        parts += [_entry(item.name, item.function, _traits(item)) for item in operations]
+    parts.append("## Everything else\n")
+    parts += [_entry(name, getattr(gf, name)) for name in sorted({*gf.__all__} - {*OPERATIONS})]
+    return "\n".join(parts)
+
+
+def _by_topic() -> list[Operation]:
+    return sorted(OPERATIONS.values(), key=lambda operation: (operation.topic, operation.name))
+
+
+def _traits(operation: Operation) -> str:
+    margins = operation.margins(operation.example)
+    reach = (
+        "the whole image" if margins is None else "a window" if margins != Margins() else "a pixel"
+    )
+    if operation.is_step:
+        return f"Step `{operation.name.replace('_', '-')}`. Result: {operation.result}. Reach: {reach}."
+    return f"Not a step. Reach: {reach}."
+
+
+def _entry(name: str, item: Any, traits: str = "") -> str:
+    prose, *rest = _SECTION.split(inspect.getdoc(item) or "")
+    sections = dict(zip(rest[::2], rest[1::2], strict=True))
+    parts = [f"### {name}\n"]
+    if inspect.isfunction(item):
+        parts.append(f"`{name}{_signature(item)}`\n")
+    parts += [f"{text.strip().replace('``', '`')}\n" for text in (prose, traits) if text]
+    for title in ("Parameters", "Attributes", "Returns"):
+        if own := list(_own_entries(sections.get(title, ""))):
+            parts.append(_table(own, title))
+    return "\n".join(parts)
+
+
+def _signature(function: Any) -> str:
+    signature = inspect.signature(function)
+    bare = [item.replace(annotation=item.empty) for item in signature.parameters.values()]
+    return str(signature.replace(parameters=bare, return_annotation=signature.empty))
+
+
+def _own_entries(section: str) -> Iterator[tuple[str, str, str]]:
+    for name, kind, text in _ENTRY.findall(section):
+        description = " ".join(text.split())
+        if SHARED.get(name) != (kind, description):
+            yield name, kind, description
+
+
+def _table(entries: Any, title: str = "Parameters") -> str:
+    rows = [f"| {title} | Type | Meaning |", "|---|---|---|"]
+    for name, *cells in entries:
+        kind, text = (cell.replace("|", "\\|").replace("``", "`") for cell in cells)
+        rows.append(f"| `{name}` | {kind} | {text} |")
+    return "\n".join(rows) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), encoding="utf-8")
