@@ -20,7 +20,7 @@ from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Filtered, HostArray, Work
-from gpufilt.filters.tone import rescale
+from gpufilt.filters.tone.stretching import rescale
 from gpufilt.io.pieces import PIECEWISE_FORMATS
 
 

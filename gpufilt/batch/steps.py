@@ -18,7 +18,7 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import OPERATIONS, Operation
 from gpufilt.core.windows import Margins
-from gpufilt.filters import order
+from gpufilt.filters.order.repetition import iterate, root
 
 Warn = Callable[[str], None]
 
@@ -119,8 +119,8 @@ class Step:
         if self.times == 1:
             return once(images)
         if self.times != "root":
-            return order.iterate(once, images, self.times)
-        result, passes, converged = order.root(once, images)
+            return iterate(once, images, self.times)
+        result, passes, converged = root(once, images)
         if not converged:
             (warn or _warn)(f"{self.name} reached no root: it was stopped after {passes} passes")
         return result
@@ -136,7 +136,7 @@ def apply_steps(
     if levels is not None:
         levels = checks.integer("levels", levels, 2)
     if not steps:
-        return order.iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
+        return iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
     for step in steps:
         before = _type_name(images)
         images = step.apply(images, channel_axis, levels, warn)

@@ -11,11 +11,11 @@ from gpufilt.backends.devices import resolve_device, to_device
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.cli.printing import printable, usage_errors
 from gpufilt.cli.sheet_options import Device, File, MaxPixels, Overwrite, PageNumber
-from gpufilt.diagnosis import diagnose
+from gpufilt.diagnosis.choosing import diagnose
 from gpufilt.diagnosis.drawing import check_sheet
 from gpufilt.diagnosis.inspection import draw_inspection
 from gpufilt.diagnosis.pages import Page
-from gpufilt.filters.denoising import find_periodic_noise
+from gpufilt.filters.denoising.periodic import find_periodic_noise
 
 
 def command(

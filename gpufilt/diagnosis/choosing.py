@@ -23,11 +23,13 @@ from gpufilt.diagnosis.impulses import Extremes, Neighbourhoods
 from gpufilt.diagnosis.patterns import periodic_noise
 from gpufilt.filters.call import Call
 from gpufilt.filters.conversion import convert
-from gpufilt.filters.denoising import dct_denoise, remove_impulses, remove_periodic_noise
+from gpufilt.filters.denoising.dct import dct_denoise
+from gpufilt.filters.denoising.impulses import remove_impulses
 from gpufilt.filters.denoising.periodic import Sinusoid
 from gpufilt.filters.denoising.shared import TOPIC, one_image
+from gpufilt.filters.denoising.stripes import remove_periodic_noise
 from gpufilt.filters.operation import operation
-from gpufilt.filters.ranks import median
+from gpufilt.filters.ranks.operations import median
 
 _LEAST_SIDE = 32
 _FAINT = 0.015  # of the image's range: the grain that clean photographs have, too

@@ -8,8 +8,8 @@ import math
 
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import float_result
-from gpufilt.filters.denoising import remove_periodic_noise
 from gpufilt.filters.denoising.periodic import PROMINENT, Sinusoid, find_peaks
+from gpufilt.filters.denoising.stripes import remove_periodic_noise
 
 _LEAST_AMPLITUDE = 0.008  # of the image's range
 _MOST_TRIED = 8

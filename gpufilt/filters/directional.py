@@ -21,15 +21,6 @@ from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import Value, clamp, maximum, minimum, where
 from gpufilt.programs.window import Taps, WindowProgram
 
-__all__ = [
-    "directional_median",
-    "generalized_max_median",
-    "generalized_min_median",
-    "max_median",
-    "min_median",
-    "multistage_median",
-]
-
 Direction: TypeAlias = Literal["horizontal", "vertical", "diagonal", "antidiagonal"]
 
 _TOPIC = "Directional medians"
