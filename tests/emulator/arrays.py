@@ -12,6 +12,11 @@ _SYNCHRONISING = {
     *("nonzero", "flatnonzero", "argwhere", "unique", "bincount", "histogram", "compress"),
     *("nanmin", "nanmax", "nanargmin", "nanargmax", "percentile", "quantile", "extract"),
 }
+# These need cuBLAS or cuSOLVER, which the `cuda` extra does not install.
+_BEYOND_THE_EXTRA = {
+    *("matmul", "__matmul__", "__rmatmul__", "dot", "vdot", "vecdot", "inner", "outer", "kron"),
+    *("tensordot", "einsum", "cov", "corrcoef", "polyfit", *np.linalg.__all__),
+} - {"diagonal", "trace", "matrix_transpose"}
 _ONLY_VIEW = {"view", "transpose", "broadcast_to", "moveaxis", "swapaxes", "squeeze", "expand_dims"}
 _TAKE_NO_LISTS = {"searchsorted", "where", "take_along_axis", "interp", "sum", "max", "min"}
 
@@ -119,6 +124,7 @@ def _device_index(parts):
 
 def compute(name, function, /, *arguments, **keywords):
     """A NumPy function on device arrays, in the order of the current stream."""
+    assert name not in _BEYOND_THE_EXTRA, f"{name} needs a library that users may not have"
     inputs = []
 
     def unwrap(value):
