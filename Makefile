@@ -3,7 +3,7 @@ DEVICE ?= cpu
 ROWS ?=
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -19,6 +19,10 @@ lint: .venv/has-dev
 
 bench: .venv/has-bench $(if $(filter cuda%,$(DEVICE)),.venv/has-cuda)
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(ROWS)
+
+docs: .venv/has-demo
+	$(BIN)/python tools/write_reference.py
+	$(BIN)/python tools/draw_pictures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
+from tools import write_reference
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+LINK = re.compile(r"\]\(([\w./-]*)(?:#([\w-]+))?\)")
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in MANUAL if BLOCK.search(page.read_text(encoding="utf-8"))]
 DOCUMENTED = [name for name in gf.__all__ if ">>>" in (getattr(gf, name).__doc__ or "")]
 
 
@@ -35,3 +34,17 @@ def test_page(page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text(encoding="utf-8")):
         exec(compile(block, page.name, "exec"), names)
     assert names["gf"] is gf
+
+
+def test_the_reference_is_up_to_date():
+    assert write_reference.PAGE.read_text(encoding="utf-8") == write_reference.reference()
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in LINK.findall(page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -48,7 +48,8 @@ def _traits(operation: Operation) -> str:
         "the whole image" if margins is None else "a window" if margins != Margins() else "a pixel"
     )
     if operation.is_step:
-        return f"Step `{operation.name.replace('_', '-')}`. Result: {operation.result}. Reach: {reach}."
+        step = operation.name.replace("_", "-")
+        return f"Step `{step}`. Result: {operation.result}. Reach: {reach}."
     return f"Not a step. Reach: {reach}."
 
 
