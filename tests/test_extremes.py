@@ -88,7 +88,7 @@ def test_a_point_spreads_to_a_footprint_of_many_pieces(backend):
     image = np.zeros((16, 64), np.int32)
     image[5, 20] = 7
     for rolled in (footprint, np.roll(footprint, (135, 130), (0, 1))):
-        expected = 7 * rolled[::-1, ::-1][135:151, 120:184]
+        expected = np.int32(7) * rolled[::-1, ::-1][135:151, 120:184]
         assert_same(backend(gf.maximum, image, footprint=rolled, mode="constant"), expected)
 
 

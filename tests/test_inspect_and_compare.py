@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from skimage import data, metrics
 
 import gpufilt as gf
@@ -84,6 +85,14 @@ def test_compare_scores_each_candidate(gpufilt, backend):
         assert similarity == pytest.approx(expected, abs=0.001)
         assert line.endswith("best") == (step == "denoise")
     assert {"reference", "input", *" ".join(steps).split()} <= set(texts("sheet.svg"))
+
+
+def test_inspect_names_a_transparency_mask(gpufilt):
+    with tifffile.TiffWriter("masked.tif") as writer:
+        writer.write(CLEAN, metadata=None)
+        writer.write(CLEAN[..., 0] > 99, photometric="mask", subfiletype=4, metadata=None)
+    status, report = gpufilt("inspect", "masked.tif", "--page", "2")
+    assert (status, "transparency mask" in report) == (0, True)
 
 
 def test_compare_needs_only_a_file(gpufilt):

@@ -13,7 +13,7 @@ from gpufilt.io.stacks import Stack, strip_rows
 _AMPLE_SAMPLES = 2**23
 """Larger tiles only leave the cache, unless their halos are large too."""
 _TOLERABLE_WASTE = 2.0
-_MEGABYTE = 2**20  # as --memory counts
+_MEGABYTE = 10**6  # as --memory counts
 _OWN_TILES = ((256, 256), (64, 64), (16, 16))
 
 

@@ -14,7 +14,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def parse_memory(memory: int | str | None) -> int:
-    """Bytes, from a count or from text such as "512M" or "2GiB"; by default half of what there is."""
+    """Bytes, from a count or from text such as "512M"; by default half of what there is."""
     if memory is None:
         return _installed() // 2
     if not isinstance(memory, str):

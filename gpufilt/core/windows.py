@@ -50,8 +50,7 @@ class Window(NamedTuple):
             return self.margins
         sides: list[int] = []
         for axis in (1, 0):
-            marked = self.footprint.any(axis)
-            used = marked.nonzero()[0] - len(marked) // 2
+            used = np.flatnonzero(self.footprint.any(axis)) - self.footprint.shape[1 - axis] // 2
             sides += [max(-int(used[0]), 0), max(int(used[-1]), 0)]
         return Margins(*sides)
 

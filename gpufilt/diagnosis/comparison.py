@@ -17,7 +17,8 @@ from gpufilt.diagnosis.drawing import ACCENT, Display, overview, sheet
 from gpufilt.diagnosis.impulses import Extremes
 from gpufilt.diagnosis.pages import Page
 from gpufilt.filters.denoising.sinusoids import Host
-from gpufilt.filters.quality import psnr, ssim
+from gpufilt.filters.quality.errors import psnr
+from gpufilt.filters.quality.similarity import ssim
 
 USUAL_CANDIDATES = (
     "denoise",
@@ -39,6 +40,7 @@ _GAP = 0.14
 _LINE = 0.19
 _MOST_COLUMNS = 4
 _LABEL_WIDTH = 34  # characters
+_LABEL_LINES = 5
 
 
 class Panel(NamedTuple):
@@ -211,10 +213,11 @@ def _busiest_place(pixels: Host) -> tuple[int, int]:
 
 
 def _wrapped(label: str) -> Sequence[str]:
-    """Lines that break after a comma where they can."""
-    wrapper = textwrap.TextWrapper(_LABEL_WIDTH, break_on_hyphens=False, max_lines=5)
-    lines = wrapper.wrap(label.replace(",", ", "))
-    return [line.replace(", ", ",") for line in lines]
+    """A line for each step; a long one breaks after a comma."""
+    wrapper = textwrap.TextWrapper(_LABEL_WIDTH, break_on_hyphens=False)
+    lines = [line for step in label.split() for line in wrapper.wrap(step.replace(",", ", "))]
+    lines = [line.replace(", ", ",") for line in lines]
+    return lines if len(lines) <= _LABEL_LINES else [*lines[: _LABEL_LINES - 1], "..."]
 
 
 def _caption(panel: Panel, best: Panel | None) -> str:

@@ -12,12 +12,12 @@ from gpufilt.filters.denoising.sinusoids import Host
 from gpufilt.io.errors import PathLike
 from gpufilt.io.metadata import LABELS
 
-_COLOURS = {"grey": "grey", "rgb": "RGB", "cmyk": "CMYK", "lab": "Lab"}
+_COLOURS = {"grey": "grey", "rgb": "RGB", "cmyk": "CMYK", "mask": "transparency mask"}
 _CHANNELS = {
     "grey": ("grey",),
     "rgb": ("red", "green", "blue"),
     "cmyk": ("cyan", "magenta", "yellow", "black"),
-    "lab": ("L", "a", "b"),
+    "mask": ("mask",),
 }
 
 

@@ -83,7 +83,7 @@ def _in_runs(mask: Any, dtype: DType, channels: int) -> Any:
     lengths = np.repeat(lengths, lengths)
     is_single = lengths < GROUP_ROWS - 1
     order = np.argsort(is_single, kind="stable")
-    taps = _listed(mask, rows[order], columns[order], np.count_nonzero(~is_single), dtype, channels)
+    taps = _listed(mask, rows[order], columns[order], int((~is_single).sum()), dtype, channels)
     taps[1:, _LENGTH] = lengths[order] * _TAP_BYTES
     return taps
 
@@ -114,7 +114,8 @@ class _Weigher:
         self.sweep, self.builder, self.dtype, self.vectors = sweep, sweep.builder, dtype, vectors
         kind, header = vector_type(sweep, dtype), self.builder.function.args[2]
         self._sums = [
-            [cgutils.alloca_once(self.builder, kind) for _ in range(vectors)] for _ in range(outputs)
+            [cgutils.alloca_once(self.builder, kind) for _ in range(vectors)]
+            for _ in range(outputs)
         ]
         self._targets = [sweep.row(output, dtype) for output in range(outputs)]
         self.first = self.tap(header, 1)
@@ -140,7 +141,9 @@ class _Weigher:
     def load(self, row: Any, tap: Any, extra: int = 0) -> list[Any]:
         start = self.builder.add(row, word_at(self.builder, tap, _OFFSET))
         values, lanes = typed(self.builder, start, self.dtype), self.sweep.lanes
-        return [self.sweep.load(values, self.sample, v * lanes) for v in range(self.vectors + extra)]
+        return [
+            self.sweep.load(values, self.sample, v * lanes) for v in range(self.vectors + extra)
+        ]
 
     def add(self, output: int, tap: Any, values: Sequence[Any]) -> None:
         builder = self.builder
