@@ -129,6 +129,11 @@ def test_a_flat_float_region_is_not_above_its_mean(rng, dtype):
     assert_same(gf.local_threshold(images), expected)
 
 
+def test_a_flat_region_of_large_integers_is_not_above_its_mean(rng):
+    images = np.broadcast_to(rng.integers(2**48, 2**62, (50, 1, 1)), (50, 3, 9))
+    assert not gf.local_threshold(images, value_range=(0, 2**62)).any()
+
+
 @pytest.mark.parametrize(
     ("function", "arguments", "message"),
     [

@@ -104,9 +104,11 @@ def test_a_huge_value_leaves_no_drift(backend, side):
 
 
 def test_the_largest_floats_do_not_overflow(backend):
-    image = np.full((4, 9), 3e38, np.float32)
-    for result in backend(gf.mean, image, 5), backend(gf.mean, image, weights="gaussian5"):
+    image = np.full((4, 9), np.finfo(np.float32).min)
+    results = [backend(gf.mean, image, 5), backend(gf.mean, image, weights="gaussian5")]
+    for result in results + [backend(gf.gaussian, image, sigma) for sigma in (0.5, 1.5, 2, 4)]:
         assert_close(result, image.astype(float), np.float32)
+    assert (backend(gf.gaussian, np.full_like(image, np.inf), 2) == np.inf).all()
 
 
 @pytest.mark.parametrize("mode", [mode for mode in PARTIAL_MODES if mode != "constant"])

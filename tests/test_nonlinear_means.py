@@ -67,6 +67,8 @@ def test_every_constant_stays_constant():
     stack = np.broadcast_to(np.arange(256, dtype=np.uint8)[:, None, None], (256, 2, 5))
     for function, arguments, _ in MEANS:
         assert_same(function(stack, *arguments, 7), stack)
+    large = stack.astype(np.int64) * (2**55 - 12345)
+    assert_same(gf.geometric_mean(large, 7), large)
 
 
 @pytest.mark.parametrize(("function", "arguments", "reference"), MEANS[:3])

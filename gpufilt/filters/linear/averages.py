@@ -5,6 +5,7 @@ passed at run time, so that changing them compiles nothing.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -18,7 +19,7 @@ from gpufilt.core.windows import Window
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.stencils import Stencil
 from gpufilt.programs.sums import Summed, SumProgram
-from gpufilt.programs.values import Value, fma, maximum, where
+from gpufilt.programs.values import Value, clamp, fma, maximum, where
 
 # The parameters of every program here; a rule's settings follow.
 _DIVISOR, SCALE, _SETTINGS = range(3)
@@ -129,7 +130,9 @@ def weighted_average(
 ) -> None:
     """``box_average`` with weights, which are divided by their sum."""
     dtype = stencil.sum_type(source.dtype, result.dtype, border, gain / stencil.total)
-    program = _weighted_program(source.dtype, dtype, border, rule, stencil.total != 1)
+    # Rounding alone can take a sum of the largest floats, a common mark for no data, to infinity.
+    halves = source.dtype == dtype and stencil.weights[:2] != (1, 1)
+    program = _weighted_program(source.dtype, dtype, border, rule, stencil.total != 1, halves)
     parameters = (stencil.total, 1, *settings)
     weighted_sums(source, result, program, stencil.weights, border, parameters, top)
 
@@ -137,15 +140,17 @@ def weighted_average(
 def weighted_total(source: Array, result: Array, stencil: Stencil, border: Border) -> None:
     """The correlation with a mask."""
     dtype = stencil.sum_type(source.dtype, result.dtype, border, stencil.gain)
-    program = _weighted_program(source.dtype, dtype, border, the_mean, False)
+    program = _weighted_program(source.dtype, dtype, border, the_mean, False, False)
     weighted_sums(source, result, program, stencil.weights, border, (1, stencil.gain))
 
 
 @functools.lru_cache(maxsize=256)
 def _weighted_program(
-    source: DType, dtype: DType, border: Border, rule: Rule, divides: bool
+    source: DType, dtype: DType, border: Border, rule: Rule, divides: bool, halves: bool
 ) -> SumProgram:
     holes = Holes.of(source, border)
+    if halves:
+        return SumProgram(dtype, _lift_halved, _finish_halved, (holes, rule, divides or any(holes)))
     finish = _finish_quotient if divides or any(holes) else _finish_product
     return SumProgram(dtype, _lift_pixel, finish, (holes, rule, dtype))
 
@@ -167,7 +172,7 @@ def _box_program(
         return SumProgram(dtype, _lift_scaled, _finish_scaled, (holes, rule, dtype))
     if bound >= 2**53:
         dtype = np.dtype(f"{source.kind}8")
-        return SumProgram(dtype, _lift_halves, _finish_halves, (holes, rule))
+        return SumProgram(dtype, _lift_words, _finish_words, (holes, rule))
     # Below this bound, a float32 quotient is never rounded onto or past a tie.
     quotient = float_type(source, result, border, gain=gain) if bound < 2**24 else FLOAT64
     if bound <= 2**16 and source.itemsize == 1:
@@ -215,6 +220,22 @@ def _finish_product(summed: Summed, holes: Holes, rule: Rule, dtype: DType) -> V
     return rule(Local(summed, total * total.tracer.parameter(SCALE, dtype)))
 
 
+def _lift_halved(pixel: Value, holes: Holes, *_: object) -> list[Value]:
+    return holes.counted(pixel, [pixel * 0.5])
+
+
+def _finish_halved(summed: Summed, holes: Holes, rule: Rule, divides: bool) -> Value:
+    total = summed.sums[0]
+    half = total / holes.divisor(summed, total.dtype) if divides else total
+    return rule(Local(summed, _finite_like(half, half * 2)))
+
+
+def _finite_like(total: Value, mean: Value) -> Value:
+    """``mean``, but finite wherever ``total`` is."""
+    greatest = float(np.finfo(mean.type).max)
+    return where(abs(total) < math.inf, clamp(mean, -greatest, greatest), mean)
+
+
 def _lift_scaled(pixel: Value, holes: Holes, *_: object) -> list[Value]:
     return holes.counted(pixel, [pixel * pixel.tracer.parameter(SCALE, pixel.type)])
 
@@ -224,11 +245,11 @@ def _finish_scaled(summed: Summed, holes: Holes, rule: Rule, dtype: DType) -> Va
     return rule(Local(summed, summed.sums[0] / (holes.divisor(summed, dtype) * scale)))
 
 
-def _lift_halves(pixel: Value, holes: Holes, rule: Rule) -> list[Value]:
+def _lift_words(pixel: Value, holes: Holes, rule: Rule) -> list[Value]:
     return holes.counted(pixel, [pixel >> 32, pixel & 0xFFFFFFFF])
 
 
-def _finish_halves(summed: Summed, holes: Holes, rule: Rule) -> Value:
+def _finish_words(summed: Summed, holes: Holes, rule: Rule) -> Value:
     """Long division, of a sum that was made unsigned by adding 2^63 to each pixel."""
     upper, lower = summed.sums[:2]
     count = holes.divisor(summed, FLOAT64)

@@ -45,7 +45,8 @@ def _lift_logarithm(g: Value) -> list[Value]:
 def _finish_geometric(summed: Summed) -> Value:
     (total,) = summed.sums
     mean = exp(total / _parameter(total, _AREA))
-    return settled(mean, summed.pixel, summed.result)
+    # The logarithm of a 64-bit integer spends six bits on its whole part.
+    return settled(mean, summed.pixel, summed.result, bits=42)
 
 
 def _lift_reciprocal(g: Value) -> list[Value]:

@@ -43,13 +43,13 @@ def is_integral(source: DType, border: Border) -> bool:
     return low <= border.cval <= high and border.cval == int(border.cval)
 
 
-def settled(value: Value, pixel: Value, result: DType) -> Value:
-    """The pixel itself where it is a 64-bit integer that float64 cannot tell from ``value``.
+def settled(value: Value, pixel: Value, result: DType, bits: int = 48) -> Value:
+    """The pixel itself where it is a 64-bit integer that agrees with ``value`` to ``bits`` bits.
 
     That keeps a constant image constant at any magnitude.
     """
     if result.kind == "f" or pixel.dtype.kind == "f" or pixel.dtype.itemsize < 8:
         return value
     x = pixel.astype(value.type)
-    is_same = abs(value - x) <= abs(x) * 2.0**-48
+    is_same = abs(value - x) <= abs(x) * 2.0**-bits
     return where(is_same, pixel.saturate(result), value.saturate(result))

@@ -8,7 +8,7 @@ from gpufilt.backends.primitives.pixels import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.borders import Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import FLOAT64, float_result, same_result
+from gpufilt.core.dtypes import float_result, same_result
 from gpufilt.core.greyscale import ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments, one_window
@@ -260,7 +260,7 @@ def local_threshold(
     def compute(source: Array, result: Array) -> None:
         scale.check(source)
         # The mean of a flat window must be its value exactly, or rounding would pick the side.
-        if source.dtype == FLOAT64:
+        if source.itemsize == 8:
             box_moments(source, result, window, border, _above_mean, settings)
         else:
             box_average(source, result, window, border, _above_mean, settings, exact_when_flat=True)
