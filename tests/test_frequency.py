@@ -221,9 +221,19 @@ def test_nan_and_infinity_are_errors(backend, value):
             backend(function, images, *arguments)
 
 
+def test_homomorphic_keeps_16_bits_within_a_level(backend, rng):
+    image = rng.integers(61000, 65000, (61, 57), np.uint16)
+
+    def emphasis(f_row, f_col):
+        return 4 - 3 * plain.lowpass(np.hypot(f_row, f_col), 0.02, "gaussian")
+
+    expected = np.expm1(plain.recipe(np.log1p(image.astype(float)), emphasis)).clip(0, 65535)
+    assert np.abs(backend(gf.homomorphic, image, 0.02, 1, 4) - expected).max() < 0.6
+
+
 def test_values_that_cannot_be_transformed(backend):
     with pytest.raises(ValueError, match="too large"):
-        backend(gf.fft_lowpass, np.full((4, 4), 1e308), 0.1)
+        backend(gf.fft_lowpass, np.full((8, 8), 1e306), 0.1, mode="nearest")
     with pytest.raises(ValueError, match=r"images must be above -1, .* not -2"):
         backend(gf.homomorphic, np.full((4, 4), -2, np.float32), 0.1)
 

@@ -159,6 +159,8 @@ def test_a_blur_is_measured_from_a_point_of_light(backend, rng):
         (gf.wiener, {"psf": np.ones(3)}, "psf must be a 2-D array"),
         (gf.wiener, {"psf": [[np.nan]]}, "psf must be finite"),
         (gf.wiener, {"psf": [[1, -1]], "normalize": True}, "sums to 0"),
+        (gf.wiener, {"psf": [[0.1, 0.2, -0.3]], "normalize": True}, "sums to 0"),
+        (gf.wiener, {"psf": [[1e308, 1e308]]}, "psf is too large"),
         (gf.wiener, {"psf": "moton(9)"}, r"psf='moton\(9\)' is no .* did you mean 'motion'"),
         (gf.wiener, {"psf": [[1]], "k": -1}, "k must be a finite number of at least 0"),
         (gf.wiener, {"psf": [[1]], "k": np.ones((6, 6))}, "k must have the transformed grid's"),

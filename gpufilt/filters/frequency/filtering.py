@@ -328,5 +328,6 @@ def homomorphic(
     """
     call = Call(images, channel_axis, out)
     transfer = bands.emphasis(cutoff, low, high, radius=radius)
-    result, detour = same_result(call.dtype, dtype), through_logarithm(call.dtype, cval)
+    result = same_result(call.dtype, dtype)
+    detour = through_logarithm(call.dtype, result, cval)
     return apply_transfer(call, transfer, mode, cval, result, detour=detour)

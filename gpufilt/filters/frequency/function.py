@@ -187,5 +187,6 @@ def _constant(gain: float, points: Points) -> Array:
 
 
 def _sides(name: str, shape: Size) -> tuple[int, int]:
-    rows, columns = checks.pair(name, shape) if isinstance(shape, tuple | list) else (shape, shape)
+    is_pair = isinstance(shape, tuple | list | np.ndarray)
+    rows, columns = checks.pair(name, shape) if is_pair else (shape, shape)
     return checks.integer(name, rows, 1), checks.integer(name, columns, 1)

@@ -12,7 +12,7 @@ from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import Value
 
 
-def through_logarithm(source: DType, cval: float) -> Detour:
+def through_logarithm(source: DType, result: DType, cval: float) -> Detour:
     _check("cval", checks.number("cval", cval))
 
     def before(planes: Array) -> None:
@@ -20,7 +20,11 @@ def through_logarithm(source: DType, cval: float) -> Detour:
             _check("images", float(planes.min()))
         run_pixels(planes, PixelProgram(_log1p), [planes])
 
-    return Detour(before, lambda planes: run_pixels(planes, PixelProgram(_expm1), [planes]))
+    def after(planes: Array) -> None:
+        run_pixels(planes, PixelProgram(_expm1), [planes])
+
+    # An error of the logarithm is a relative one of the result: in float32, levels of 16 bits.
+    return Detour(before, after, wide=result.kind != "f" and result.itemsize > 1)
 
 
 def _check(name: str, least: float) -> None:

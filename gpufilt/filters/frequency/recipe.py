@@ -35,6 +35,8 @@ class Detour(NamedTuple):
     after: Callable[[Array], None] | None = None
     on_grid: bool = False
     """Whether they need the extended image itself, and not its samples in any order."""
+    wide: bool = False
+    """Whether they need float64."""
 
 
 def apply_transfer(
@@ -51,10 +53,11 @@ def apply_transfer(
     cval = checks.number("cval", cval)
     cval = cval if mode == "constant" else 0
     check_fit(call, transfer, mode, name)
-    before, after, on_grid = detour or (None, None, chosen("reflect", "cosines") == "padded")
+    padded = chosen("reflect", "cosines") == "padded"
+    before, after, on_grid, wide = detour or (None, None, padded, False)
 
     def compute(source: Array, out: Array) -> None:
-        dtype = precision(source, result, transfer._traits.largest_gain, cval)
+        dtype = precision(source, FLOAT64 if wide else result, transfer._traits.largest_gain, cval)
         plan = plan_for(source, source.shape[1:3], transfer, mode, dtype, on_grid)
 
         def prepared(images: Array, channels: range) -> Array:
@@ -112,7 +115,8 @@ def precision(
     if source.dtype.kind == "f":
         totals = sum_pixels(source, PixelProgram(_magnitude))
         total = float(totals.max())
-        if not math.isfinite(total):
+        # The inverse transform may sum the whole spectrum before it divides.
+        if not math.isfinite(total * 16 * samples):
             raise ValueError(_not_finite(source, name))
         level = total / samples
     else:
@@ -152,7 +156,7 @@ def from_planes(planes: Array, out: Array, channels: range, indices: tuple[Array
 
 def _not_finite(source: Array, name: str) -> str:
     if bool(library(source).isfinite(source).all()):
-        return f"the values of {name} are too large for a Fourier transform: their sum overflows"
+        return f"the values of {name} are too large for a Fourier transform: its sums overflow"
     return (
         f"{name} holds NaN or infinity, which a Fourier transform would spread over the whole "
         "image; replace them first, as gpufilt.median(images, nan_policy='omit') does with NaN"

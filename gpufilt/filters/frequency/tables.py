@@ -15,6 +15,8 @@ from gpufilt.core.windows import host_matrix
 from gpufilt.filters.frequency.function import Response, Traits, Transfer
 from gpufilt.filters.frequency.grid import Grid, Points, centred
 
+_LEAST_TOTAL = 1e-12  # as a share of the weights' magnitudes; less is rounding
+
 
 def from_psf(psf: Array, normalize: bool = False) -> Transfer:
     """The response of a point spread function, or of any mask.
@@ -29,8 +31,12 @@ def from_psf(psf: Array, normalize: bool = False) -> Transfer:
     weights = host_matrix(psf, "psf").astype(np.float64)
     if not np.isfinite(weights).all():
         raise ValueError("psf must be finite, but it holds NaN or infinity")
+    with np.errstate(over="ignore"):
+        magnitude = np.abs(weights).sum()
+    if magnitude == math.inf:
+        raise ValueError("psf is too large for a Fourier transform: its sum overflows")
     if checks.flag("normalize", normalize):
-        if not weights.sum():
+        if abs(weights.sum()) <= _LEAST_TOTAL * magnitude:
             raise ValueError("psf cannot be normalised, as it sums to 0")
         weights /= weights.sum()
     return response_of(weights, psf_shapes=(weights.shape,))
