@@ -162,6 +162,12 @@ def test_sensor_noise(backend):
     np.testing.assert_allclose(result, [[-2, 0, np.inf, np.nan]], rtol=1e-6)
 
 
+def test_a_gain_beyond_float32():
+    image = np.array([[0, 30000, 60000]], np.uint16)
+    result = gf.add_sensor_noise(image, gain=65535.0**-9, gamma=10, shot=0)
+    assert result.tolist() == np.rint(65535 * (image / 65535) ** 10).tolist()
+
+
 def test_film_grain(backend):
     noisy = backend(gf.add_film_grain, flat(backend, 9), 0.3, seed=1)
     assert_drawn_from(np.log1p(noisy), stats.norm(np.log(10), 0.3))
@@ -241,6 +247,7 @@ def test_impulses_of_random_value(backend):
         (gf.add_noise, {"scale": 1, "seed": -1}, "seed must be an integer from 0"),
         (gf.add_impulse_noise, {"amount": 10}, "amount must be a finite number from 0 to 1"),
         (gf.add_impulse_noise, {"amount": 1, "high": 256}, "high must be from 0 to 255"),
+        (gf.add_impulse_noise, {"amount": 1, "low": np.ones(2)}, "low must be a number"),
         (gf.add_impulse_noise, {"amount": 1, "scale": 2}, "distribution=, which is not given"),
         (gf.add_periodic_noise, {"frequency": (8, 0), "amplitude": 1}, "cycles per pixel"),
         (gf.add_periodic_noise, {"frequency": 0.1, "amplitude": 1}, "frequency must be a pair"),

@@ -15,6 +15,7 @@ from gpufilt.core.dtypes import FLOAT64, DType, float_result
 from gpufilt.core.layout import Layout
 from gpufilt.core.placement import placement
 from gpufilt.filters.call import Call
+from gpufilt.filters.linear.precision import suits_float32
 from gpufilt.programs import randomness
 from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import Value, where
@@ -102,6 +103,7 @@ def run_model(
 ) -> Array:
     """The images through ``model(sample, *arguments)``."""
     wide = FLOAT64 in (float_result(call.dtype), float_result(result))
+    wide = wide or not suits_float32(*parameters)
     program = PixelProgram(_build, (model, "float64" if wide else "float32", *arguments))
     origin = placement(call.layout.shape).origin
 

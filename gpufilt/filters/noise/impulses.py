@@ -67,7 +67,7 @@ def _lottery(layout: Layout, amount: float, salt: float, exact: bool) -> tuple[i
 def _ends(
     call: Call, low: Any, high: Any, levels: int | None, value_range: ValueRange | None
 ) -> tuple[float, float]:
-    if None in (low, high) or levels is not None or value_range is not None:
+    if low is None or high is None or levels is not None or value_range is not None:
         scale = grey_scale(call.dtype, levels, value_range)
         scale.check(call.images)
         low, high = scale.low if low is None else low, scale.high if high is None else high
