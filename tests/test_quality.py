@@ -89,6 +89,19 @@ def test_wide_integers_are_subtracted_exactly(backend):
     assert result.tolist() == [9, 2.0**128]
 
 
+def test_signed_bytes_are_squared_with_their_sign(backend):
+    reference, image = np.array([[[127, -3]], [[-128, -1]]], np.int8)
+    expected = 10 * np.log10((128**2 + 1) / (255**2 + 4))
+    assert measure(backend, gf.snr, reference, image) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_ssim_does_not_depend_on_the_unit(rng, scale):
+    reference, image = rng.random((2, 9, 11))
+    result = gf.ssim(reference * scale, image * scale, scale)
+    assert result == pytest.approx(gf.ssim(reference, image))
+
+
 def test_equal_images_and_empty_ones(backend):
     black = np.zeros((4, 5), np.uint8)
     assert measure(backend, gf.psnr, black, black) == np.inf

@@ -21,16 +21,20 @@ from gpufilt.programs.values import Value, maximum, minimum
 def _squared_difference(inputs: Sequence[Value]) -> Value:
     first, second = inputs
     if first.type == second.type and first.dtype.kind != "f":
-        # Subtracted as integers, as float64 cannot tell large ones apart.
-        gap = (maximum(first, second) - minimum(first, second)).astype(f"u{first.dtype.itemsize}")
+        # As integers, since float64 cannot tell large ones apart; unsigned, since in CUDA a signed
+        # difference that overflows is undefined.
+        unsigned = f"u{first.dtype.itemsize}"
+        gap = maximum(first, second).astype(unsigned) - minimum(first, second).astype(unsigned)
     else:
         gap = first.astype("float64") - second.astype("float64")
     return _square([gap])
 
 
 def _square(inputs: Sequence[Value]) -> Value:
-    value = inputs[0].astype(_square_type(inputs[0].dtype))
-    return value * value
+    dtype = inputs[0].dtype
+    square = _square_type(dtype)
+    value = inputs[0].astype(square if square == FLOAT64 else f"{dtype.kind}{square.itemsize}")
+    return (value * value).astype(square)
 
 
 def _square_type(dtype: DType) -> DType:

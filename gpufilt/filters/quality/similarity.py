@@ -1,5 +1,6 @@
 """The structural similarity index."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,7 +30,7 @@ _HOST_BUDGET = 12 << 20  # a band's five float64 arrays stay in the last cache
 
 def _combined(inputs: Sequence[Value]) -> Value:
     first, second = (value.astype(FLOAT64) for value in inputs)
-    return first + second * first.tracer.parameter(0, FLOAT64)
+    return first * first.tracer.parameter(0, FLOAT64) + second * first.tracer.parameter(1, FLOAT64)
 
 
 def _powers(pixel: Value, squared: bool) -> list[Value]:
@@ -51,14 +52,17 @@ def _index(inputs: Sequence[Value]) -> Value:
 
 
 def _band_totals(
-    reference: Array, images: Array, weights: Weights, parameters: Sequence[float]
+    reference: Array, images: Array, weights: Weights, span: float, correction: float
 ) -> Array:
     """The index, summed over the pixels whose window lies within these rows."""
     count, rows, columns, channels = images.shape
     half, shape = weights.rows // 2, (count, rows - weights.rows + 1, columns, channels)
     combined, moments = empty(images, images.shape, FLOAT64), []
+    # The index multiplies four values, which stay in range if white is about 1.
+    scale = 2.0 ** -max(math.frexp(span)[1], -1000)
+    parameters = ((_K1 * span * scale) ** 2, (_K2 * span * scale) ** 2, correction)
     for sign in (1, -1):
-        run_pixels(combined, PixelProgram(_combined), [images, reference], [sign])
+        run_pixels(combined, PixelProgram(_combined), [images, reference], [scale, sign * scale])
         for squared in (False, True):
             moments.append(empty(images, shape, FLOAT64))
             program = SumProgram(FLOAT64, _powers, _average, (squared,))
@@ -133,9 +137,8 @@ def ssim(
                     :, band.start : band.stop + side - 1, :, first : first + MAX_INTERLEAVED
                 ]
                 own = reference[batch] if len(reference) > 1 else reference
-                parameters = ((_K1 * span) ** 2, (_K2 * span) ** 2, correction)
                 totals[batch] += _band_totals(
-                    clean(own[part]), clean(images[batch][part]), weights, parameters
+                    clean(own[part]), clean(images[batch][part]), weights, span, correction
                 )
         return totals / ((rows - side + 1) * (columns - side + 1) * channels)
 
