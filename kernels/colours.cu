@@ -32,7 +32,8 @@ __global__ void __launch_bounds__(colour_threads)
     } else {
       using Product = Choose<sizeof(T) <= 2, u32, u64>;
       const auto above = [&](T level) { return u32(lesser(greater(level, low), high)) - u32(low); };
-      const Product before = above(most), scaled = Product(above(value)) * above(after);
+      // `after` is not clamped: with more levels than came in, it lies beyond `high`.
+      const Product before = above(most), scaled = Product(above(value)) * (u32(after) - u32(low));
       out[channel] = before ? T(u64(low) + (scaled + before / 2) / before) : after;
     }
   }

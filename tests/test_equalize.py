@@ -265,3 +265,9 @@ def test_another_result_type(backend):
 def test_errors(backend, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(backend.put(A))
+
+
+def test_luminance_reaches_out_levels_beyond_the_images(backend):
+    image = np.array([[[4, 2, 0], [3, 12, 6]]], np.uint8)
+    result = backend(gf.equalize, image, 202, luminance=True, levels=16)
+    assert result.tolist() == [[[100, 50, 0], [50, 201, 101]]]
