@@ -66,7 +66,13 @@ def test_floats_are_not_clipped(backend):
 
 
 def test_a_float_reaches_the_level_that_it_was_set_to(backend):
-    assert backend(gf.threshold, np.array([[0.7, 0.6999]], np.float32), 0.7).tolist() == [[1, 0]]
+    image = np.array([[0.7, 0.6999]], np.float32)
+    assert backend(gf.threshold, image, 0.7).tolist() == [[1, 0]]
+    assert backend(gf.piecewise_linear, image, [(0.7, 0), (0.7, 1)]).tolist() == [[1, 0]]
+
+
+def test_a_huge_gain_saturates():
+    assert gf.gamma(np.array([[0, 1]], np.uint8), 1, gain=1e308).tolist() == [[0, 255]]
 
 
 def test_wide_integers(backend):

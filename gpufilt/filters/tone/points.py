@@ -71,6 +71,8 @@ def _parse_points(point: PointCall, points: Any) -> list[tuple[float, float, flo
         knots.insert(0, (0, 0))
     if knots[-1][0] < point.top:
         knots.append((point.top, point.top))
+    steps = {earlier[0] for earlier, later in pairwise(knots) if earlier[0] == later[0]}
+    knots = [(point.level("r in points", r) if r in steps else r, s) for r, s in knots]
     # A step is a level segment of no length; as the last one, it goes on for ever.
     return [
         (r0, s0, s1 - s0, r1 - r0) if r0 < r1 else (r1, s1, 0, 1)
@@ -227,7 +229,7 @@ def gamma(
     exponent, top = checks.positive("gamma", gamma), point.top
     gain, offset = checks.number("gain", gain), checks.number("offset", offset)
     if exponent == 1:  # the only exponent that gives many exact halves, which must stay exact
-        return point.apply(Curve(_line, (gain, top * gain * offset)))
+        return point.apply(Curve(_line, (gain, top * offset * gain)))
     arithmetic = "float32" if offset >= 0 and exponent <= 16 else "float64"
     return point.apply(Curve(_power, (top, exponent, top * gain, offset), arithmetic))
 
