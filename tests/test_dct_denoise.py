@@ -163,3 +163,13 @@ def test_clipped_noise_leaves_no_bias(rng, level):
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         gf.dct_denoise(np.zeros((9, 9, 4), np.uint8), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("shape", "sigmas"), [((3, 40, 9), (5, 20, 60)), ((2, 40, 9, 2), np.array([[5, 20], [60, 9]]))]
+)
+def test_each_chunk_gets_the_levels_of_its_own_images(rng, shape, sigmas):
+    images = noisy(rng, np.full(shape, 128), 20)
+    chunks = pytest.importorskip("dask.array").from_array(images, {0: 1, 1: 20})
+    result = gf.dct_denoise(chunks, sigmas).compute(scheduler="synchronous")
+    assert_same(result, gf.dct_denoise(images, sigmas))

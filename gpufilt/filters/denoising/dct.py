@@ -1,6 +1,5 @@
 """Denoising by shrinking the DCT of overlapping blocks (Yu and Sapiro, 2011)."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,8 @@ from gpufilt.backends.devices import to_device
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
 from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
-from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.layout import ChannelAxis, Layout
+from gpufilt.core.placement import placement
 from gpufilt.core.registry import Arguments
 from gpufilt.core.windows import Margins
 from gpufilt.filters.call import Call
@@ -165,6 +165,17 @@ def _denoise_into(source: Array, result: Array, sigmas: Array, recipe: _Recipe) 
         store_planes(planes, result, tile)
 
 
+def _within_batch(layout: Layout) -> tuple[tuple[int, ...], tuple[slice, ...]]:
+    """The images may be a chunk: the whole array's ``plane_shape``, and their part of that."""
+    origin, shape = placement(layout.shape)
+    others = (*layout.image_axes, layout.channel_axis)
+    axes = [axis for axis in range(len(layout.shape)) if axis not in others]
+    return (
+        tuple(shape[axis] for axis in axes) + layout.plane_shape[len(axes) :],
+        tuple(slice(origin[axis], origin[axis] + layout.shape[axis]) for axis in axes),
+    )
+
+
 def _parse_sigmas(value: Any, call: Call) -> np.ndarray[Any, Any]:
     """The given noise levels, shaped (images, channels)."""
     given = to_device(value, "cpu") if on_gpu(value) else np.array(value, object)
@@ -174,14 +185,18 @@ def _parse_sigmas(value: Any, call: Call) -> np.ndarray[Any, Any]:
     count, _, _, channels = call.layout.planes
     if call.images.size == 0:  # steps are tried on empty batches, whose channels mean nothing
         return np.zeros((count, channels))
+    whole = call.layout.plane_shape
+    own: tuple[slice, ...] = ()
+    if given.ndim > (call.layout.channel_axis is not None):
+        whole, own = _within_batch(call.layout)
     try:
-        spread = np.broadcast_to(np.reshape(numbers, given.shape), call.layout.plane_shape)
+        spread = np.broadcast_to(np.reshape(numbers, given.shape), whole)
     except ValueError:
         raise ValueError(
             f"noise_sigma must be one number, or one for each channel or plane, in shape "
-            f"{call.layout.plane_shape}; not shape {given.shape}"
+            f"{whole}; not shape {given.shape}"
         ) from None
-    return spread.reshape(count, channels)
+    return spread[own].reshape(count, channels)
 
 
 def _parse_shrinkage(refine: bool, scales: int) -> Shrinkage:
@@ -195,7 +210,7 @@ def _reach(arguments: Arguments) -> Margins | None:
     sigma = arguments["noise_sigma"]
     estimates = sigma is None and not (arguments["shot"] or arguments["speckle"])
     # Coarser scales lie on a grid that starts in the image's corner.
-    if estimates or shrinkage.scales > 1 or math.prod(getattr(sigma, "shape", ())) > 1:
+    if estimates or shrinkage.scales > 1:
         return None
     return Margins(*[shrinkage.reach + holes.REACH * bool(arguments["keep_nan"])] * 4)
 
@@ -225,7 +240,7 @@ def dct_denoise(
 
     Parameters
     ----------
-    noise_sigma : number, or one for each channel, optional
+    noise_sigma : number, or one for each channel or plane, optional
         The standard deviation of the noise, in grey levels. By default `noise_sigma` estimates it
         for each image and channel; with `shot` or `speckle` the default is 0.
     shot, speckle : number
