@@ -124,6 +124,15 @@ def test_impulses_of_any_value(rng):
     assert psnr(clean, diagnosis.pipeline(image.astype(np.uint8))) > psnr(clean, image) + 15
 
 
+def test_impulses_of_any_value_do_not_spread_nan(rng):
+    clean = data.moon()[:128, :128] / 255
+    image = np.where(rng.random(clean.shape) < 0.05, rng.random(clean.shape), clean)
+    image[20:40, 20:40] = np.nan
+    result = gf.denoise(image.astype(np.float32))
+    assert np.isfinite(result[np.isfinite(image)]).all()
+    assert np.nanstd(result - clean) < np.nanstd(image - clean) / 3
+
+
 def test_a_dotted_line_is_no_noise():
     drawing = np.full((96, 96), 230, np.uint8)
     drawing[20, 5:90:3], drawing[30:90:3, 40], drawing[60:80, 60:80] = 90, 120, 30
@@ -143,6 +152,16 @@ def test_noise_inside_a_mask_is_found(rng):
     image = np.zeros((300, 300), np.uint8)
     image[80:220, 80:220] = gaussian(rng, data.moon()[:140, :140])
     assert gf.diagnose(image).additive == pytest.approx(10, rel=0.05)
+
+
+@pytest.mark.parametrize("far", [0, 65535])
+def test_a_frame_far_from_the_picture_hides_no_noise(rng, far):
+    clean = 30000 + 8.0 * data.camera()[:192, 128:320]
+    image = rng.normal(clean, 100).round().astype(np.uint16)
+    clean[:40] = image[:40] = far
+    diagnosis = gf.diagnose(image)
+    assert diagnosis.additive == pytest.approx(100, rel=0.1)
+    assert np.std(diagnosis.pipeline(image) - clean) < 50
 
 
 def test_shot_noise_on_a_pedestal(rng):

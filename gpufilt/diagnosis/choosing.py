@@ -84,7 +84,8 @@ class _Examination:
             self._add(remove_impulses, low=values[0], high=values[-1], threshold=threshold)
         elif found := windows.scattered():
             size = 3 if found.amount < 0.25 else 5
-            self._add(median, size=size, threshold=windows.outlier_threshold)
+            policy = "omit" if library(self.image).isnan(self.image).any() else None
+            self._add(median, size=size, threshold=windows.outlier_threshold, nan_policy=policy)
         return found
 
     def _waves(self, span: float, clipped: tuple[float, float] | None) -> tuple[Sinusoid, ...]:

@@ -81,10 +81,10 @@ class Neighbourhoods:
         self._grain = max(self.roughness, extremes.span / 255, float(image.dtype.kind != "f"))
 
     def usual_span(self) -> float:
-        """The distance from shadows to highlights, to which stray samples add nothing."""
-        ordered = library(self.expected).sort(self.expected)
-        margin = ordered.size // 1000
-        return float(ordered[-1 - margin]) - float(ordered[margin]) if ordered.size else 0.0
+        """The distance from shadows to highlights, without stray samples, frames and saturation."""
+        low, high = map(float, self.extremes)
+        inside = self.expected[(self.expected > low) & (self.expected < high)]
+        return _spread(inside) or _spread(self.expected)
 
     def share_at(self, value: float) -> float:
         return _share(self.centres == float(value))
@@ -170,6 +170,11 @@ def _sorted_rows(rows: list[Array]) -> list[Array]:
             pair = rows[index : index + 2]
             rows[index : index + 2] = xp.minimum(*pair), xp.maximum(*pair)
     return rows
+
+
+def _spread(values: Array) -> float:
+    ordered, margin = library(values).sort(values), values.size // 1000
+    return float(ordered[-1 - margin]) - float(ordered[margin]) if values.size else 0.0
 
 
 def _median(values: Array) -> float:
