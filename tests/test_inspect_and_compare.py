@@ -95,6 +95,32 @@ def test_inspect_names_a_transparency_mask(gpufilt):
     assert (status, "transparency mask" in report) == (0, True)
 
 
+def test_inspect_sees_no_data_as_the_steps_do(gpufilt, rng):
+    image = rng.normal(CLEAN[..., 1] / 255, 0.05).astype(np.float32)
+    image[:30] = -9999
+    tifffile.imwrite("map.tif", image, extratags=[(42113, "s", 0, "-9999", True)])
+    report = gpufilt("inspect", "map.tif")[1]
+    assert "23.4% no-data" in report
+    assert gpufilt(*shlex.split(report.splitlines()[-1])[1:])[0] == 0
+    assert_same(tifffile.imread("map-clean.tif") == -9999, image == -9999)
+
+
+def test_deep_panels_are_neither_washed_out_nor_black(gpufilt):
+    image = 1000 + np.arange(1600, dtype=np.uint16).reshape(40, 40) // 16
+    image[::7, ::7] = 65535
+    gf.write_image("deep.tif", image)
+    steps = ["-f", "median:size=3", "-f", "equalize"]
+    assert gpufilt("compare", "deep.tif", *steps, "-o", "sheet.svg")[0] == 0
+    shown = [re.fullmatch(r"black (\S+), white (\S+)", text) for text in texts("sheet.svg")]
+    original, median, equalized = ((float(m[1]), float(m[2])) for m in shown if m)
+    assert original == median == pytest.approx((1000, 1099), abs=2)
+    assert equalized[1] > 60000
+
+
+def test_few_levels_are_drawn_from_black_to_white():
+    assert drawing.Display.suiting(np.zeros((2, 2, 1), np.uint8), levels=16) == (0, 15)
+
+
 def test_compare_needs_only_a_file(gpufilt):
     status, report = gpufilt("compare", "noisy.png")
     assert status == 0

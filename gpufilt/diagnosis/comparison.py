@@ -148,13 +148,23 @@ class Comparison:
             f"Magnified: rows {rows}, columns {columns}. Times are without reading and compiling."
         )
 
+    def _display(self, panel: Panel) -> Display:
+        """The first panel's, so that they can be compared, unless a step has left that range."""
+        shared, own = (
+            Display.suiting(item.whole, self._page.series.levels)
+            for item in (self.panels[0], panel)
+        )
+        is_alike = panel.whole.dtype == self.panels[0].whole.dtype and shared.can_show(own)
+        return shared if is_alike else own
+
     def _draw_panel(self, panel: Panel, above: Any, below: Any) -> None:
-        first = self.panels[0].whole
-        # One scale for all, so that they can be compared; but a gradient of uint8 has its own.
-        display = Display.suiting(first if panel.whole.dtype == first.dtype else panel.whole)
+        display = self._display(panel)
         rows, columns, _ = self._page.pixels.shape
         display.draw(above, panel.whole, self._page.series.colour, extent=(0, columns, rows, 0))
         display.draw(below, panel.crop, self._page.series.colour)
+        if panel.whole.dtype != np.uint8:
+            plate = {"facecolor": "white", "edgecolor": "none", "pad": 2}
+            below.text(0.02, 0.025, str(display), size=8, bbox=plate, transform=below.transAxes)
         (top, bottom), (left, right) = ((side.start, side.stop) for side in self._window)
         outline = [left, right, right, left, left], [top, top, bottom, bottom, top]
         above.plot(*outline, color="yellow", linewidth=1.2, scalex=False, scaley=False)

@@ -63,18 +63,31 @@ class Display(NamedTuple):
     high: float
 
     @classmethod
-    def suiting(cls, pixels: Host) -> "Display":
+    def suiting(cls, pixels: Host, levels: int | None) -> "Display":
         """All of 8 bits. Deeper data seldom fills its scale, and gets its range less outliers."""
         if pixels.dtype == np.uint8:
-            return cls(0, 255)
+            return cls(0, min(levels or 256, 256) - 1)
         values = pixels[np.isfinite(pixels)].astype(float)
         if values.size == 0:
             return cls(0, 1)
+        least, greatest = float(values.min()), float(values.max())
+        inner = values[(values > least) & (values < greatest)]
+        if inner.size and 0 < float(inner.max()) - float(inner.min()) < greatest / 4 - least / 4:
+            values = inner  # salt, pepper or a frame lies far from the picture
         for ends in ((0.002, 0.998), (0, 1)):
             low, high = np.quantile(values, ends).tolist()
             if low < high:
                 return cls(low, high)
         return cls(min(low, 0), max(high, 1))
+
+    def __str__(self) -> str:
+        return f"black {self.low:.5g}, white {self.high:.5g}"
+
+    def can_show(self, other: "Display") -> bool:
+        """Whether pixels that suit ``other`` would be neither washed out nor flat on this one."""
+        span = self.high - self.low
+        overhang = max(self.low - other.low, other.high - self.high)
+        return overhang <= span / 2 and other.high - other.low >= span / 4
 
     def draw(self, axes: Any, pixels: Host, colour: str, **options: Any) -> None:
         with np.errstate(all="ignore"):

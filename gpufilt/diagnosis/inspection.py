@@ -36,7 +36,7 @@ def draw_inspection(
             for left, width in ((0.015, 0.26), (0.345, 0.265), (0.67, 0.29))
         )
         small = overview(page.pixels)
-        Display.suiting(small).draw(picture, small, page.series.colour)
+        Display.suiting(small, page.series.levels).draw(picture, small, page.series.colour)
         picture.set_title(page.describe_format()[0], size=10)
         _draw_histogram(histogram, page)
         _draw_spectrum(spectrum, page.pixels)

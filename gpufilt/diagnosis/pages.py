@@ -9,6 +9,7 @@ from gpufilt import io
 from gpufilt.core import checks
 from gpufilt.core.greyscale import GreyScale, natural_scale
 from gpufilt.filters.denoising.sinusoids import Host
+from gpufilt.io import nodata
 from gpufilt.io.errors import PathLike
 from gpufilt.io.metadata import LABELS
 
@@ -23,7 +24,7 @@ _CHANNELS = {
 
 class Page(NamedTuple):
     pixels: Host
-    """Without alpha, shaped (rows, columns, channels)."""
+    """As steps see them, with no alpha and NaN for no-data: (rows, columns, channels)."""
     series: io.Image
     """The run of like pages that it belongs to."""
     format: str
@@ -39,6 +40,7 @@ class Page(NamedTuple):
         run = int(np.searchsorted(np.cumsum(counts), index, "right"))
         series = image.series[run]
         pixels = np.delete(series.frames[index - sum(counts[:run])], series.alpha_channels, axis=-1)
+        pixels = nodata.as_nan(pixels, series.metadata.nodata)
         return cls(pixels, series, str(image.format), number, sum(counts))
 
     @property
@@ -75,8 +77,9 @@ class Page(NamedTuple):
 
     def _describe_channel(self, plane: Host) -> str:
         values = plane[np.isfinite(plane)] if plane.dtype.kind == "f" else plane
+        gaps = "NaN or infinite" if self.series.metadata.nodata is None else "no-data"
         if values.size == 0:
-            return "all NaN or infinite"
+            return f"all {gaps}"
         with np.errstate(all="ignore"):
             mean, deviation = values.mean(dtype=float), values.std(dtype=float)
         low, high = (
@@ -85,7 +88,7 @@ class Page(NamedTuple):
         shares: dict[str, Any] = {
             f"at {end:g}": np.count_nonzero(values == end) for end in (self.scale or ())[:2]
         }
-        shares["NaN or infinite"] = plane.size - values.size
+        shares[gaps] = plane.size - values.size
         notes = [f"{100 * n / plane.size:.3g}% {what}" for what, n in shares.items() if n]
         text = f"{low} to {high}, mean {mean:.5g}, standard deviation {deviation:.4g}"
         return f"{text}; {', '.join(notes)}" if notes else text
