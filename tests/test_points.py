@@ -181,6 +181,8 @@ def test_rescale_fills_the_results_scale():
     assert gf.rescale(image, value_range=(7, 9)).tolist() == [[7, 8, 9]]
     assert gf.rescale(image, levels=4096, dtype="uint8").tolist() == [[0, 128, 255]]
     assert gf.rescale(image.astype(np.uint8), levels=4096, dtype="uint16")[0, 2] == 4095
+    assert gf.rescale(image.astype(np.uint8), levels=32, dtype="uint16")[0, 2] == 65535
+    assert gf.rescale(image, levels=32, dtype="uint8", value_range=(0, 100))[0, 2] == 100
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])

@@ -10,7 +10,7 @@ from gpufilt.backends.primitives.pixels import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, empty, library
 from gpufilt.core.dtypes import DType, limits, same_result
-from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale
+from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale, natural_scale
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.filters.call import Call
@@ -47,18 +47,15 @@ def _stretch(source: Array, result: Array, ranges: Array, scale: GreyScale) -> N
 def _scales(
     source: DType, result: DType, levels: int | None, value_range: ValueRange | None
 ) -> tuple[GreyScale | None, GreyScale]:
-    """Those of the input and the result. ``levels`` describes whichever can have that many."""
+    """Those of the input and the result. ``levels`` describes the first that can have as many."""
     if levels is None or source == result:
         scale = grey_scale(result, levels, value_range)
         return scale if source == result else None, scale
     levels = checks.integer("levels", levels, 2)
-    of_source, of_result = (
-        dtype.kind != "f" and levels <= limits(dtype)[1] + 1 for dtype in (source, result)
-    )
-    return (
-        grey_scale(source, levels) if of_source else None,
-        grey_scale(result, levels if of_result or not of_source else None, value_range),
-    )
+    if source.kind == "f" or levels > limits(source)[1] + 1:
+        return None, grey_scale(result, levels, value_range)
+    has_own = value_range is not None or natural_scale(result) is not None
+    return grey_scale(source, levels), grey_scale(result, None if has_own else levels, value_range)
 
 
 def rescale_survey(
@@ -102,6 +99,9 @@ def rescale(
     percentiles : (low, high)
         Those of the finite values, interpolated as by NumPy, that become black and white. Values
         beyond them are clipped, floats too.
+    levels : int, optional
+        The number of grey levels, such as 4096 for 12-bit data. With another `dtype` it describes
+        the images, or the result if their type cannot have so many levels.
     value_range : (low, high), optional
         The ends of the result's grey scale.
     dtype : dtype, optional
