@@ -35,6 +35,12 @@ def test_ties_go_to_the_centre_then_the_first_in_every_mode(backend, rng, algori
             check(backend, image, norm=norm, mode=mode, cval=2)
 
 
+def test_rounding_does_not_break_the_ties_of_float64(backend, rng):
+    levels = rng.integers(0, 3, (17, 35, 3))
+    result = backend(gf.vector_median, levels * 0.1, norm=1)
+    assert_same(result, vector_median(levels, norm=1) * 0.1)
+
+
 def test_random_rectangles(backend, rng):
     with force(vectors="general"):
         for mode in MODES:

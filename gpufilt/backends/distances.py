@@ -29,7 +29,7 @@ class Arithmetic(NamedTuple):
     scale: float
     """A power of two that floats are multiplied by, which keeps their sums finite."""
     slack: float
-    """Lets Euclidean sums tie when only their rounding differs."""
+    """Lets sums tie when only their rounding differs."""
 
 
 def arithmetic_of(dtype: DType, window: Window, channels: int, norm: int) -> Arithmetic:
@@ -40,7 +40,8 @@ def arithmetic_of(dtype: DType, window: Window, channels: int, norm: int) -> Ari
         fits = dtype.itemsize <= 2 or dtype == FLOAT32
         in_turn = window.rows + window.columns if window.packed is None else window.area
         is_narrow = fits and in_turn + channels <= _MOST_FLOAT32_TERMS
-    slack = 1 if norm == 1 else 1 - (2.0**-21 if is_narrow else 2.0**-46)
+    is_exact = norm == 1 and dtype != FLOAT64
+    slack = 1 if is_exact else 1 - (2.0**-21 if is_narrow else 2.0**-46)
     return Arithmetic(FLOAT32 if is_narrow else FLOAT64, 0.5 ** (4 * terms).bit_length(), slack)
 
 
