@@ -75,6 +75,18 @@ def test_the_midpoint_of_huge_floats_is_finite(backend):
     assert_same(backend(gf.midpoint, image), image)
 
 
+def test_the_midpoint_of_denormals_is_rounded_once():
+    image = np.full((3, 40), 3 * 2.0**-149, np.float32)
+    assert_same(gf.midpoint(image), image)
+
+
+def test_a_difference_of_finite_floats_saturates(backend):
+    row = np.array([[-3e38, 3e38, 0, np.inf, 0, np.nan]], np.float32)
+    largest = np.finfo(np.float32).max
+    expected = np.array([[largest, largest, np.inf, np.inf, np.nan, np.nan]], np.float32)
+    assert_same(backend(gf.morphological_gradient, row), expected)
+
+
 @pytest.mark.parametrize("nan_policy", ["propagate", "omit"])
 @pytest.mark.parametrize("name", ["midpoint", "opening"])
 def test_nan(backend, rng, name, nan_policy):

@@ -1,11 +1,14 @@
 """Differences and means of pixels in programs: without overflow, and rounded once."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
+import numpy as np
+
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
-from gpufilt.programs.values import Operand, Value, maximum, minimum, where
+from gpufilt.programs.values import Operand, Value, clamp, maximum, minimum, where
 
 HALF_BITS = 32
 """Sums of 64-bit integers are kept as two: of the lower and of the upper halves."""
@@ -16,7 +19,13 @@ def difference(first: Value, second: Value, result: DType) -> Value:
     first, second = first.number(), second.number()
     if first.dtype.kind == "f":
         work = float_type(first, result)
-        return first.astype(work) - second.astype(work)
+        first, second = first.astype(work), second.astype(work)
+        gap = first - second
+        if result.kind != "f":
+            return gap
+        largest = float(np.finfo(result).max)
+        are_finite = (abs(first) < math.inf) & (abs(second) < math.inf)
+        return where(are_finite, clamp(gap, -largest, largest), gap)
     if result.kind == "u":
         return distance(maximum(first, second), second)
     if first.dtype.itemsize < 8:
@@ -39,7 +48,10 @@ def halfway(first: Value, second: Value, result: DType) -> Value:
     first, second = first.number(), second.number()
     if first.dtype.kind == "f" or result.kind == "f":
         work = float_type(first, result)
-        return first.astype(work) * 0.5 + second.astype(work) * 0.5
+        first, second = first.astype(work), second.astype(work)
+        # Halving first would round denormals, so it is only for sums that overflow.
+        both = first + second
+        return where(abs(both) < math.inf, both * 0.5, first * 0.5 + second * 0.5)
     differing = first ^ second
     floor = (first & second) + (differing >> 1)
     return floor + (differing & floor & 1)
