@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt.backends.covering import even_split
 from gpufilt.backends.cpu.pool import run_on_threads, thread_count
 from gpufilt.backends.cpu.rank_counts import counting
 from gpufilt.backends.cpu.rank_histograms import histograms
@@ -112,11 +113,7 @@ def _tile(method: str, window: Window, tallest: int, rows: int, columns: int) ->
         width = min(width, LONGEST_REGION + 1 - window.columns)
     else:
         height, width = min(window.rows, 512), min(max(window.columns, 64), 512)
-    return _evenly(rows, min(height, tallest)), _evenly(columns, width)
-
-
-def _evenly(length: int, longest: int) -> int:
-    return -(-length // -(-length // longest))
+    return even_split(rows, min(height, tallest)), even_split(columns, width)
 
 
 def _bias(dtype: DType) -> int:

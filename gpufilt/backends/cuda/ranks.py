@@ -1,10 +1,12 @@
 """Ranks of large windows on the GPU."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from gpufilt.backends.caches import DeviceCache
 from gpufilt.backends.cuda.launching import Kernel, integers, planes
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.primitives.ranks import Rank
@@ -22,6 +24,8 @@ _SELECTION = np.dtype([("rank", "f8", (3,)), ("window", "i4", (6,))])
 
 _LARGEST_HISTOGRAM = 65535  # a bin has 16 bits
 _WARPS_WANTED = 1024  # enough to fill a large GPU
+
+_tables: DeviceCache[Array] = DeviceCache(16, 32 << 20)
 
 
 def window_rank(
@@ -41,18 +45,22 @@ def window_rank(
         tables = (masks,)
     elif method == "histograms":
         kernel = Kernel("rank_histograms.cu", f"rank_by_histograms<{kind}>")
-        across, edges = -(-columns * channels // _WARP), _edges(window)
+        across, edges = -(-columns * channels // _WARP), _table(images, _edges, window)
         # A run starts with an empty histogram, so it is as long as leaves the GPU busy.
         run = max(rows * across * count // _WARPS_WANTED, 2 * window.rows, 32)
         run = min(run, rows)
         blocks, threads = across * -(-rows // run), _WARP
-        tables = (upload(images, edges), integers(run, len(edges)))
+        tables = (edges, integers(run, len(edges)))
     else:
         kernel = Kernel("rank_slices.cu", f"rank_by_slices<{kind}>")
-        tables = (None if window.packed is None else upload(images, _bitmaps(window)),)
+        tables = (None if window.packed is None else _table(images, _bitmaps, window),)
     fill = staged_value(border.cval, images.dtype, key_dtype(images.dtype))
     described = (planes(images, border, out, top), selection, *tables, fill)
     kernel.launch(blocks, count, threads, images, out, *described)
+
+
+def _table(like: Array, make: Callable[[Window], np.ndarray[Any, Any]], window: Window) -> Array:
+    return _tables.get(like, (make, window), lambda: upload(like, make(window)))
 
 
 def _cheapest_method(window: Window, itemsize: int) -> str:
@@ -73,7 +81,6 @@ def _masks(window: Window) -> tuple[int, int, np.ndarray[Any, Any]]:
     return stack, words, integers(*np.packbits(interleaved, bitorder="little").view("<i4"))
 
 
-@functools.lru_cache(maxsize=16)
 def _edges(window: Window) -> np.ndarray[Any, Any]:
     """The ``Edge``s. Those that leave come first, so no bin passes the window's area."""
     steps = np.diff(window.footprint.view(np.int8), axis=0, prepend=np.int8(0), append=np.int8(0))
