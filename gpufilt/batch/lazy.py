@@ -22,6 +22,9 @@ from gpufilt.core.placement import Placement, placed
 from gpufilt.core.registry import Arguments, Operation
 from gpufilt.core.windows import Margins
 
+# These go pixel by pixel with images of their shape; a psf or transfer function of it does not.
+_COMPANIONS = ("reference", "mask")
+
 
 def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
     """The operation's result as Dask arrays, or as a ``Delayed`` if it is no array."""
@@ -40,12 +43,27 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
         arguments["seed"] = secrets.randbits(63)  # a chunk that is computed twice must not change
     if (surveyed := two_passes(operation, images, arguments)) is not None:
         return surveyed
-    margins = operation.margins(arguments)
-    if margins is None:
-        return _by_whole_images(operation, images, layout, arguments)
-    (arguments,) = dask.compute(arguments)  # masks and tables: small, and they set the margins
+    companions = {
+        name: arguments.pop(name)
+        for name in _COMPANIONS
+        if getattr(arguments.get(name), "shape", None) == images.shape
+    }
+    arguments = _computed(arguments)
     function = partial(_call, operation.function, **arguments)
+    # With a noise level for each image, a part of the batch would not know which are its own.
+    splits = np.ndim(arguments.get("noise_sigma", 0)) <= (axis is not None)
+    margins = operation.margins(arguments)
+    if margins is None or not splits:
+        whole = _with_whole_images(images, layout, splits)
+        return _by_whole_images(function, whole, layout, companions, operation.is_step)
     return _by_windows(function, images, layout, margins, operation.with_defaults(arguments))
+
+
+def _computed(arguments: Arguments) -> dict[str, Any]:
+    """Footprints, tables and levels are small, and checks and margins need them now."""
+    (values,) = dask.compute(arguments)
+    lazy = [name for name, value in arguments.items() if isinstance(value, da.Array)]
+    return values | {name: values[name].item() for name in lazy if not values[name].ndim}
 
 
 def _call(function: Callable[..., Any], images: Array, /, **arguments: Any) -> Any:
@@ -108,27 +126,29 @@ def _filter_chunk(
     return result[tuple(inner)]
 
 
-def _by_whole_images(
-    operation: Operation, images: Any, layout: Layout, arguments: dict[str, Any]
-) -> Any:
+def _batch_axes(layout: Layout) -> list[int]:
     image_axes = {*layout.image_axes, layout.channel_axis}
-    batch_axes = [axis for axis in range(images.ndim) if axis not in image_axes]
-    arrays = {name: value for name, value in arguments.items() if getattr(value, "ndim", 0) >= 2}
-    aligned = {name: value for name, value in arrays.items() if value.shape == images.shape}
-    # Another array may hold something for each image, in a way that only its operation knows.
-    splits = all(name in aligned or value.ndim == 2 for name, value in arrays.items())
-    images = images.rechunk(
-        {axis: "auto" if splits and axis in batch_axes else -1 for axis in range(images.ndim)}
-    )
-    (others,) = dask.compute({name: arguments[name] for name in arguments.keys() - aligned.keys()})
-    function = partial(_call, operation.function, **others)
-    probe = _probe(lambda none: function(none, **dict.fromkeys(aligned, none)), images)
+    return [axis for axis in range(len(layout.shape)) if axis not in image_axes]
 
+
+def _with_whole_images(images: Any, layout: Layout, splits: bool) -> Any:
+    split = _batch_axes(layout) if splits else []
+    return images.rechunk({axis: "auto" if axis in split else -1 for axis in range(images.ndim)})
+
+
+def _by_whole_images(
+    function: Callable[..., Any],
+    images: Any,
+    layout: Layout,
+    companions: dict[str, Any],
+    gives_images: bool,
+) -> Any:
+    probe = _probe(lambda none: function(none, **dict.fromkeys(companions, none)), images)
     # Results other than images start with the batch axes.
-    kept = list(range(images.ndim)) if operation.is_step else batch_axes
+    kept = list(range(images.ndim)) if gives_images else _batch_axes(layout)
     added = probe.shape[1 + len(kept) :]
-    inputs = [images, *(da.asarray(value).rechunk(images.chunks) for value in aligned.values())]
-    run = partial(_filter_images, function, tuple(aligned))
+    inputs = [images, *(da.asarray(value).rechunk(images.chunks) for value in companions.values())]
+    run = partial(_filter_images, function, tuple(companions))
     return da.map_blocks(
         run,
         *inputs,
