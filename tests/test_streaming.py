@@ -209,6 +209,26 @@ def test_pages_are_split_even_if_tiles_are_impossible(emulator, rng):
         large.result()
 
 
+def test_a_step_with_axes_of_its_own_is_not_tiled_along_others(emulator, rng):
+    image = random_image(rng, (50, 61, 3), "uint8")
+    emulator.memory_limit = emulator.used[0] + image.nbytes
+    agreeing = gf.Pipeline(f"{STEP},channel_axis=2")
+    assert_right(at_once([image], agreeing), [image], agreeing)
+    with pytest.raises(MemoryError, match="max-median cannot work in tiles"):
+        at_once([image], gf.Pipeline(f"{STEP},channel_axis=0"))[0].result()
+
+
+def test_a_step_may_use_an_array_that_the_callers_stream_is_still_filling(emulator):
+    flat = np.full((4, 5), 7, np.uint8)
+    dark = sys.modules["cupy"].asarray(flat)
+    assert_same(next(gf.Pipeline(lambda image: image - dark).map([3 * flat], "cuda")), 2 * flat)
+
+
+def test_a_result_is_saturated_on_its_own_gpu(emulator):
+    image = gf.to_device(np.full((9, 11, 3), 200, np.uint8), "cuda:1")
+    assert (gf.to_device(gf.Pipeline("mean")(image, levels=128), "cpu") == 127).all()
+
+
 def test_no_memory_at_all_fails_and_does_not_hang(emulator):
     emulator.memory_limit = emulator.used[0] + 10
     with pytest.raises(MemoryError, match="not even in tiles"):

@@ -161,7 +161,12 @@ class _Worker:
         layout = find_layout(work.array.shape, work.channel_axis)
         rows, columns = (work.array.shape[axis] for axis in layout.image_axes)
         margins = combined_margins(work.steps)
-        while all(step.operation is not None for step in work.steps):
+        uncut = [
+            step.name
+            for step in work.steps
+            if step.operation is None or not step.follows(layout.shape, layout.channel_axis)
+        ]
+        while not uncut:
             free_memory()
             try:
                 return self._by_tiles(work, margins or Margins(), (rows, columns), warnings)
@@ -174,7 +179,7 @@ class _Worker:
                 rows = -(-rows // 2)
             else:
                 columns = -(-columns // 2)
-        whole = [step.name for step in work.steps if step.margins is None]
+        whole = uncut or [step.name for step in work.steps if step.margins is None]
         reason = f"{whole[0]} cannot work in tiles" if whole else "not even in tiles"
         raise MemoryError(
             f"cuda:{self._device.id} has too little memory for an image of shape "

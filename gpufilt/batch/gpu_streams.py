@@ -46,6 +46,8 @@ class Streams:
         self.upload, self.compute, self.download = (
             self._cupy.cuda.Stream(non_blocking=True) for _ in range(3)
         )
+        # A step of the caller's own may use arrays that its stream has yet to fill.
+        self.compute.wait_event(self._cupy.cuda.get_current_stream().record())
 
     def start(self, work: Work, arrays: Sequence[HostArray]) -> Flight:
         """Queue the steps of ``work`` for ``arrays``, which are of one kind, and return at once."""
@@ -77,6 +79,7 @@ class Streams:
 
     def release(self) -> None:
         """Give back the idle memory, which CuPy would keep for these streams alone."""
+        self._cupy.fft.config.get_plan_cache().clear()  # this thread's, with their work areas
         self._cupy.get_default_memory_pool().free_all_blocks()
         self._cupy.get_default_pinned_memory_pool().free_all_blocks()
 

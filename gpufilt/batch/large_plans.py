@@ -98,8 +98,7 @@ def _check_arguments(outline: Image, steps: tuple[Step, ...]) -> None:
                     f"{name} of the step {step.name} spans all pages, so it cannot run page by "
                     "page; raise --memory"
                 )
-        own = step.keywords.get("channel_axis", axis)
-        if own != axis and not (axis and own in ("auto", len(shape) - 1)):
+        if not step.follows(shape, axis):
             raise NoPlanError(
                 f"the step {step} sets its own channel_axis, so it cannot run tile by tile; "
                 "leave that out, or raise --memory"

@@ -14,8 +14,8 @@ import numpy as np
 from gpufilt.batch import syntax
 from gpufilt.batch.arguments import Parameter, fingerprint, parameters_of, passed
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array
-from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.arrays import Array, device_of
+from gpufilt.core.layout import ChannelAxis, find_layout
 from gpufilt.core.registry import OPERATIONS, Operation
 from gpufilt.core.windows import Margins
 from gpufilt.filters.order.repetition import iterate, root
@@ -79,6 +79,16 @@ class Step:
         has_arrays = any(isinstance(value, np.ndarray) for value in self.keywords.values())
         # The array of a whole-image operation may be a mask or reference that has its axes.
         return self.times != "root" and not (has_arrays and self.margins is None)
+
+    def follows(self, shape: tuple[int, ...], channel_axis: int | None) -> bool:
+        """Whether it takes the axes of such an array as its caller does, in any piece of it."""
+        axes = len(shape)
+        if channel_axis is None:
+            same: list[Any] = [None]
+        else:
+            same = [channel_axis % axes, channel_axis % axes - axes]
+            same += ["auto"] if find_layout(shape, "auto").channel_axis == same[0] else []
+        return self.arguments.get("channel_axis", same[0]) in same
 
     @property
     def identity(self) -> str:
@@ -301,7 +311,8 @@ def _saturated(result: Array, levels: Any) -> Array:
     name = (_type_name(result) or "").rpartition(".")[2]  # PyTorch says "torch.uint8"
     if "int" not in name or levels > np.iinfo(name).max:
         return result
-    return result.clip(0, levels - 1)
+    with device_of(result):
+        return result.clip(0, levels - 1)
 
 
 def _warn(message: str) -> None:
