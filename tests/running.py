@@ -3,6 +3,8 @@
 import contextlib
 import io
 import os
+import re
+import shlex
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,6 +37,15 @@ def gpufilt(*arguments):
 
 def run(*arguments):
     return gpufilt("run", "--device", "cpu", *arguments)
+
+
+def documented_runs(index):
+    """The arguments of each line in one of the four blocks at the top of docs/batches.md."""
+    page = (Path(__file__).parents[1] / "docs" / "batches.md").read_text(encoding="utf-8")
+    block = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)[index]
+    lines = [shlex.split(line, comments=True) for line in block.splitlines()]
+    assert {line[0] for line in lines} == {"gpufilt"}
+    return [line[1:] for line in lines]
 
 
 def make_images(folder, names, shape=(18, 21, 3)):

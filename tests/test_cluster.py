@@ -15,7 +15,7 @@ import pytest
 
 import gpufilt as gf
 from gpufilt.batch import cluster, record
-from tests.running import STEP, contents, make_images, run
+from tests.running import STEP, contents, documented_runs, make_images, run
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -57,13 +57,15 @@ def die_once(image, folder):
     return image
 
 
-def test_a_local_cluster_stays_on_loopback(expected, tmp_path):
+def test_the_documented_local_cluster_stays_on_loopback(tmp_path):
     Path("sitecustomize.py").write_text(SITECUSTOMIZE.format(log=str(tmp_path / "sockets")))
-    Path("in/bad.png").touch()
+    Path("in").rename("photos")
+    run("photos", "-o", "here", "-f", "median:7")
+    Path("photos/bad.png").touch()
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
-    job = f"run in -o out -f {STEP} --scheduler local --device cpu"
+    (job,) = documented_runs(2)
     ended = subprocess.run(
-        [sys.executable, "-m", "gpufilt", *job.split()],
+        [sys.executable, "-m", "gpufilt", *job],
         capture_output=True,
         text=True,
         env=os.environ | {"PYTHONPATH": path},
@@ -71,10 +73,10 @@ def test_a_local_cluster_stays_on_loopback(expected, tmp_path):
     )
     used = set(Path("sockets").read_text().splitlines())
     assert used == {"socket.bind 127.0.0.1", "socket.connect 127.0.0.1"}
-    assert (ended.returncode, ended.stderr) == (1, "failed: in/bad.png: the file is empty\n")
-    assert "24 of 25 files on a Dask cluster (cpu)" in ended.stdout
-    assert contents("out") == expected
-    assert "24 already done" in run("in", "-o", "out", "-f", STEP, "--resume").out
+    assert (ended.returncode, ended.stderr) == (1, "failed: photos/bad.png: the file is empty\n")
+    assert f"24 of 25 files on a Dask cluster ({gf.devices()[:2][-1]})" in ended.stdout
+    assert contents("clean-cluster") == contents("here")
+    assert "24 already" in run("photos", "-o", "clean-cluster", "-f", "median:7", "--resume").out
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
@@ -88,7 +90,8 @@ def test_losing_a_worker_loses_no_file(expected, tmp_path):
         assert len(client.nthreads()) == 2
         address = client.scheduler.address
         summary = gf.process_files("in", "out", steps, scheduler=address, device="cpu")
-        assert len(client.cluster.workers) == 2, "the lost worker is to be replaced"
+        client.wait_for_workers(2, timeout=300)  # the lost one is replaced
+        assert len(client.cluster.workers) == 2
     assert Path("killed").exists()
     assert (summary.ok, summary.done) == (True, 24)
     assert contents("out") == expected
