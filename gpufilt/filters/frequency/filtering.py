@@ -306,7 +306,8 @@ def homomorphic(
     """Even out the lighting and raise the contrast, by filtering log(1 + x).
 
     The gain goes from `low` to `high` along a Gaussian highpass. `low` is also a power of the
-    brightness, so the result is dark: ask for dtype='float32', and `rescale` it.
+    brightness, so the result is dark: ask for dtype='float32', and `rescale` it with
+    percentiles=(1, 99), as a few highlights grow very bright.
 
     Parameters
     ----------
