@@ -4,7 +4,7 @@ import os
 
 from gpufilt.core import checks
 
-_MOST = 4096
+MOST_THREADS = 4096
 _count: int | None = None
 
 
@@ -18,7 +18,7 @@ def set_num_threads(n: int | None) -> None:
         number of CPUs that this process may use.
     """
     global _count
-    _count = None if n is None else checks.integer("n", n, 1, _MOST)
+    _count = None if n is None else checks.integer("n", n, 1, MOST_THREADS)
 
 
 def get_num_threads() -> int:
@@ -33,8 +33,10 @@ def _default() -> int:
     text = os.environ.get("GPUFILT_NUM_THREADS", "").strip()
     if not text:
         if hasattr(os, "sched_getaffinity"):
-            return len(os.sched_getaffinity(0))
+            return min(len(os.sched_getaffinity(0)), MOST_THREADS)
         return os.cpu_count() or 1
-    if not (text.isdecimal() and 1 <= int(text) <= _MOST):
-        raise ValueError(f"GPUFILT_NUM_THREADS must be an integer from 1 to {_MOST}, not {text!r}")
+    if not (text.isdecimal() and 1 <= int(text) <= MOST_THREADS):
+        raise ValueError(
+            f"GPUFILT_NUM_THREADS must be an integer from 1 to {MOST_THREADS}, not {text!r}"
+        )
     return int(text)

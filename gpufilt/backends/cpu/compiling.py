@@ -13,7 +13,8 @@ from numba.extending import intrinsic
 
 from gpufilt.backends.cpu.disk_cache import KernelCache
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels allocate nothing, so they need no reference counts, which threads would contend for.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -23,7 +24,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     over are compiled in, and their ``repr`` goes into its cache key.
     """
     identity = _name_uniquely(function)
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     compiled._cache = KernelCache(function.__module__, identity)
     return compiled
 
@@ -31,7 +32,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call, and that is inlined into them."""
     _name_uniquely(function)
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **unwrapped, **_OPTIONS)(function)
 
 
 def routine(function: Callable[..., int], module: str | None = None) -> Any:
@@ -41,7 +43,7 @@ def routine(function: Callable[..., int], module: str | None = None) -> Any:
     """
     identity = _name_uniquely(function)
     signature = ((types.int64,) * function.__code__.co_argcount, types.int64)
-    compiled: Any = CFunc(function, signature, {}, {"error_model": "numpy"})
+    compiled: Any = CFunc(function, signature, {}, dict(_OPTIONS))
     compiled._cache = KernelCache(module or function.__module__, identity)
     compiled.compile()
     return compiled

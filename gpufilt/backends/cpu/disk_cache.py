@@ -21,7 +21,6 @@ import numpy as np
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
 
 _ROOT = Path(__file__).parents[3]
 _IMPORT = re.compile(r"^from (gpufilt[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -46,8 +45,7 @@ class KernelCache(NullCache):
             stored = self._path(signature, context).read_bytes()
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
-                # The runtime is all that loading needs; a full refresh takes most of a second.
-                rtsys.initialize(context)
+                # Loading needs no refresh of the context, which takes most of a second.
                 return CompileResult._rebuild(context, *pickle.loads(payload))
         except Exception:  # whatever is wrong with the entry, compiling again mends it
             pass

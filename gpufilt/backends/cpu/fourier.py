@@ -1,13 +1,17 @@
 """Fourier transforms on the CPU, by SciPy's threaded pocketfft."""
 
-import numpy as np
+from typing import Any
+
 import scipy.fft
 
-from gpufilt.backends.cpu.pool import run_on_threads, thread_count
+from gpufilt.backends.cpu.claiming import claimed
+from gpufilt.backends.cpu.compiling import kernel
+from gpufilt.backends.cpu.memory import pointer
+from gpufilt.backends.cpu.pool import read_only, run_tasks, thread_count
 from gpufilt.core.arrays import Array
 
 _CYCLES_PER_SAMPLE = 5  # an underestimate, as pocketfft's threads are slower to wake than ours
-_BAND_SAMPLES = 1 << 17
+_PIECE = 1 << 14
 
 
 def real_fft(planes: Array, shape: tuple[int, int] | None = None) -> Array:
@@ -22,16 +26,19 @@ def inverse_real_fft(spectrum: Array, columns: int) -> Array:
 
 
 def multiply_spectrum(spectrum: Array, gains: Array) -> None:
-    planes = spectrum.reshape(-1, *gains.shape)
-    step = max(_BAND_SAMPLES // planes[:, 0].size, 1)
-    tops = iter(range(0, len(gains), step))
+    planes, factors = spectrum.reshape(-1, gains.size), read_only(gains.reshape(-1))
+    pieces = len(planes) * -(-gains.size // _PIECE)
+    run_tasks(_multiply_pieces, pieces, 2 * spectrum.size, 0, planes, factors)
 
-    def work() -> None:
-        with np.errstate(all="ignore"):
-            for top in tops:
-                planes[:, top : top + step] *= gains[top : top + step]
 
-    run_on_threads(work, thread_count(spectrum.size))
+@kernel
+def _multiply_pieces(tasks: Any, scratch: Any, planes: Any, gains: Any) -> None:
+    count, size = planes.shape
+    for task in claimed(tasks):
+        first = task // count * _PIECE
+        values, factors = pointer(planes, task % count * size + first), pointer(gains, first)
+        for at in range(min(_PIECE, size - first)):
+            values[at] *= factors[at]
 
 
 def _workers(array: Array) -> int:

@@ -32,7 +32,7 @@ def histograms(area: int, columns: int, region_columns: int) -> list[Method]:
     fields = {
         "method": address_of(_slide_down),
         "select": address_of(_row_selector(counter)),
-        "digits": _STEPS.ctypes.data,
+        "steps": _STEPS.ctypes.data,
     }
     return [Method(fields, scratch)]
 
@@ -41,7 +41,7 @@ def _slide_down(at: int) -> int:
     """Column 0 of the histograms stays empty, so window x has just left column x behind."""
     no_unrolling()
     job = job_at(at)
-    span, steps = job.region_columns, pointer_at(job.digits, np.uint16)
+    span, steps = job.region_columns, pointer_at(job.steps, np.uint16)
     pitch = (span + 1 | 1) * _BINS
     coarse = pointer_at(job.tallies, np.uint16)
     fine = pointer(coarse, pitch)

@@ -16,7 +16,14 @@ from numba.extending import intrinsic
 
 from gpufilt.backends.cpu.claiming import claimed
 from gpufilt.backends.cpu.compiling import kernel, no_unrolling, routine
-from gpufilt.backends.cpu.memory import call_routine, pointer, pointer_at
+from gpufilt.backends.cpu.memory import (
+    address,
+    call_routine,
+    carve,
+    copy_bytes,
+    pointer,
+    pointer_at,
+)
 from gpufilt.backends.cpu.simd import cast, from_key, is_float, load, minimum, store, to_key
 from gpufilt.backends.cpu.staging import source_index
 from gpufilt.core.dtypes import DType, key_dtype
@@ -29,8 +36,8 @@ _FIELDS = (
     "footprint squared_radius rectangles rectangle_count edges edge_count",
     # The tile. It is ``partial`` if its outputs have ``targets`` of their own.
     "rows columns region_rows region_columns image channel row column partial",
-    # Routines.
-    "method read_keys write_keys sort_keys count_keys find_targets cut_slice select",
+    # Routines, and a table.
+    "method read_keys write_keys sort_keys count_keys find_targets cut_slice select steps",
     # The thread's scratch, and its sizes.
     "line prefix counts targets results keys order digits tallies ys xs places state",
     "capacity chunk taken",
@@ -40,7 +47,8 @@ JOB = np.dtype(
     + [(name, np.float64) for name in ("scale", "offset", "divisor")],
     align=True,
 )
-_JOB_TYPE = numba.from_dtype(JOB)
+_JOB_TYPE, _JOB_BYTES = numba.from_dtype(JOB), JOB.itemsize
+_FIRST_BUFFER, _LAST_BUFFER = map(" ".join(_FIELDS).split().index, ("line", "state"))
 
 VOID = -1
 """The target of an output that has no rank: its window is empty, or a NaN propagates."""
@@ -75,12 +83,18 @@ def job_at(typing: Any, place: Any) -> Any:
 
 
 @kernel
-def run_tiles(tasks: Any, at: int) -> bool:
+def run_tiles(tasks: Any, scratch: Any, described: int, gave_up: Any) -> None:
     """Fill tiles, unless the method gives up on one: it has met NaN, and the job cannot count.
 
-    All tiles have one size: the last of a row or column overlaps its neighbour.
+    All tiles have one size: the last of a row or column overlaps its neighbour. In the job at
+    ``described``, the buffers are offsets from a thread's own copy of it.
     """
     no_unrolling()
+    words = carve(scratch, 0, described)
+    at = address(words, 0)
+    copy_bytes(at, described, _JOB_BYTES)
+    for word in range(_FIRST_BUFFER, _LAST_BUFFER + 1):
+        words[word] += at
     job = job_at(at)
     down = (job.out_rows + job.rows - 1) // job.rows
     across = (job.width + job.columns - 1) // job.columns
@@ -90,9 +104,8 @@ def run_tiles(tasks: Any, at: int) -> bool:
         job.row = minimum(tile // across * job.rows, job.out_rows - job.rows)
         job.column = minimum(tile % across * job.columns, job.width - job.columns)
         job.partial = 0
-        if call_routine(job.method, (at,)):
-            return False
-    return True
+        if gave_up[0] or call_routine(job.method, (at,)):
+            gave_up[0] = True
 
 
 @functools.cache

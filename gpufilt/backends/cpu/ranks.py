@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt.backends.covering import even_split
-from gpufilt.backends.cpu.pool import run_on_threads, thread_count
+from gpufilt.backends.cpu.pool import run_tasks, thread_count
 from gpufilt.backends.cpu.rank_counts import counting
 from gpufilt.backends.cpu.rank_histograms import histograms
 from gpufilt.backends.cpu.rank_ordinal import LONGEST_REGION, ordinal
@@ -26,13 +26,13 @@ _LONGEST_ORDINAL_RECTANGLE = 191
 _LONGEST_ORDINAL_FOOTPRINT = 241
 _SCRATCH_BYTES = 52 << 20  # of all threads together, beside a quarter of the input
 _SLACK = 3 * CACHE_LINE
+_JOB_ROOM = JOB.itemsize + -JOB.itemsize % CACHE_LINE
 _CYCLES = {"histograms": 15, "ordinal": 60, "slices": 400}
 
 
 class _Plan(NamedTuple):
     job: np.ndarray[Any, Any]
     """All that does not depend on the arrays or the rank."""
-    offsets: dict[str, int]
     scratch_bytes: int
     tables: list[np.ndarray[Any, Any]]
     """What the job points to."""
@@ -59,8 +59,8 @@ def _run(
     top: int,
 ) -> bool:
     count, rows, columns, channels = out.shape
-    threads = thread_count(out.size * (_CYCLES[method] + window.area / (rows * columns)))
-    bands = -(-threads // (count * channels))
+    cycles = out.size * (_CYCLES[method] + window.area / (rows * columns))
+    bands = -(-thread_count(cycles) // (count * channels))
     tile = _tile(method, window, -(-rows // bands), rows, columns)
     plan = _plan(method, window, tile, images.dtype, counts)
     described = _with(
@@ -81,18 +81,11 @@ def _run(
         divisor=rank.divisor,
     )
     tiles = count * channels * -(-rows // tile[0]) * -(-columns // tile[1])
-    tasks = np.array((0, tiles), np.int64)
-
-    def work() -> None:
-        scratch = np.empty(plan.scratch_bytes, np.uint8)
-        start = scratch.ctypes.data + -scratch.ctypes.data % CACHE_LINE
-        job = _with(described, **{name: start + offset for name, offset in plan.offsets.items()})
-        if not run_tiles(tasks, job.ctypes.data):
-            tasks[1] = 0  # the other threads need not go on
-
-    affordable = (_SCRATCH_BYTES + images.nbytes // 4) // plan.scratch_bytes
-    run_on_threads(work, min(threads, tiles, affordable))
-    return bool(tasks[1])
+    affordable = max((_SCRATCH_BYTES + images.nbytes // 4) // plan.scratch_bytes, 1)
+    gave_up = np.zeros(1, bool)
+    arguments = plan.scratch_bytes, described.ctypes.data, gave_up
+    run_tasks(run_tiles, tiles, cycles, *arguments, most_threads=affordable)
+    return not gave_up[0]
 
 
 def _fastest_method(window: Window, dtype: DType) -> str:
@@ -169,13 +162,13 @@ def _plan(method: str, window: Window, tile: tuple[int, int], dtype: DType, coun
         region_columns=region_columns,
         **{name: table.ctypes.data for name, table in tables.items()},
     )
-    offsets, end = {"line": 0}, 8 * region_columns
+    offsets, end = {"line": _JOB_ROOM}, _JOB_ROOM + 8 * region_columns
     for part in parts:
         job = _with(job, **part.fields)
         for name, size in part.scratch.items():
             offsets[name] = end + -end % CACHE_LINE + _SLACK
             end = offsets[name] + size
-    return _Plan(job, offsets, end + CACHE_LINE + _SLACK, list(tables.values()))
+    return _Plan(_with(job, **offsets), end + _SLACK, list(tables.values()))
 
 
 def _with(job: np.ndarray[Any, Any], **fields: float) -> np.ndarray[Any, Any]:
