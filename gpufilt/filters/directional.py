@@ -13,11 +13,12 @@ from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments, one_window
 from gpufilt.core.slabs import slabs
-from gpufilt.core.windows import Margins, parse_odd_size
+from gpufilt.core.windows import Margins, Window, parse_odd_size
 from gpufilt.filters.call import Call
 from gpufilt.filters.operation import operation
-from gpufilt.programs.networks import select, sort
+from gpufilt.programs.networks import merge, select, sort
 from gpufilt.programs.pixel import PixelProgram
+from gpufilt.programs.selection import sorted_ranks
 from gpufilt.programs.values import Value, clamp, maximum, minimum, where
 from gpufilt.programs.window import Taps, WindowProgram
 
@@ -25,7 +26,7 @@ Direction: TypeAlias = Literal["horizontal", "vertical", "diagonal", "antidiagon
 
 _TOPIC = "Directional medians"
 _STEPS = {"horizontal": (0, 1), "vertical": (1, 0), "diagonal": (1, 1), "antidiagonal": (1, -1)}
-_ALL_STEPS = tuple(_STEPS.values())
+_ALL_STEPS, _DOWN = tuple(_STEPS.values()), _STEPS["vertical"]
 _LONGEST_NETWORK_CPU = 31
 _LONGEST_NETWORK_GPU = 15
 
@@ -49,17 +50,33 @@ class _Rule(NamedTuple):
         return Margins.around(self.size if down else 1, self.size if across else 1)
 
 
-def _by_network(taps: Taps, rule: _Rule) -> Value:
-    half = rule.size // 2
+def _by_network(taps: Taps, rule: _Rule) -> list[Value]:
+    half, rows = rule.size // 2, 4 if rule.size <= 11 else 2 if rule.size <= 17 else 1
+    # Neighbours in a column share most of their line, and its median serves as both bounds.
+    shares = rule.r == half > 1 and rows > 1 and _DOWN in rule.steps
+    medians = sorted_ranks(taps, Window(rule.size, 1), half, half, rows) if shares else []
+    outputs = []
+    for row in range(rows):
+        offers = [
+            medians[row] * 2 if shares and step == _DOWN else _offers(taps, row, step, rule)
+            for step in rule.steps
+        ]
+        lows, highs = zip(*offers, strict=True)
+        outputs.append(clamp(taps[row, 0], rule.lower(*lows), rule.upper(*highs)))
+    return outputs
+
+
+def _offers(taps: Taps, row: int, step: tuple[int, int], rule: _Rule) -> list[Value]:
+    half, (down, across) = rule.size // 2, step
     if half == 0:
-        return taps[0, 0]
-    lows, highs = [], []
-    for down, across in rule.steps:
-        before = sort([taps[index * down, index * across] for index in range(-half, 0)])
-        after = sort([taps[index * down, index * across] for index in range(1, half + 1)])
-        lows.append(select(before, after, rule.r - 1))
-        highs.append(select(before, after, 2 * half - rule.r))
-    return clamp(taps[0, 0], rule.lower(*lows), rule.upper(*highs))
+        return [taps[row, 0]] * 2
+    before, after = (
+        sort([taps[row + index * down, index * across] for index in side])
+        for side in (range(-half, 0), range(1, half + 1))
+    )
+    if rule.r == half:
+        return merge(before, after)[half - 1 : half + 1]
+    return [select(before, after, rank) for rank in (rule.r - 1, 2 * half - rule.r)]
 
 
 def _from_line_ranks(inputs: Sequence[Value], rule: _Rule) -> Value:
