@@ -1,6 +1,7 @@
 """Measure gpufilt beside its peers and print Markdown tables."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 
@@ -30,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.list:
         print(*(row.name for row in rows), sep="\n")
         return
+    # New processes are to find bytecode, as they do for an installed package.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with device_of(gf.to_device(np.zeros(1), device)):
         _run_races([row for row in rows if isinstance(row, Race)], device)
     if device == "cpu":

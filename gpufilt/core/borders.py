@@ -34,6 +34,10 @@ class Border(NamedTuple):
         return _CODES[self.mode]
 
 
+# Literals are interned, so identity finds the default arguments. Anything else is checked in full.
+_DEFAULT, _PROPAGATE = Border(), "propagate"
+
+
 def parse_border(
     mode: Mode,
     cval: float,
@@ -47,6 +51,8 @@ def parse_border(
     ``exact`` is the dtype that must hold ``cval``, for operations that pick input values.
     ``partial`` says that the operation can work on part of a window, as "shrink" and "omit" need.
     """
+    if mode is _DEFAULT.mode and cval is _DEFAULT.cval and nan_policy is _PROPAGATE:
+        return _DEFAULT
     checks.choice("mode", mode, _CODES)
     checks.choice("nan_policy", nan_policy, ("propagate", "omit"))
     if not partial and mode == "shrink":
@@ -54,7 +60,7 @@ def parse_border(
         raise ValueError(f"this operation does not offer mode='shrink'; use one of {others}")
     if not partial and nan_policy == "omit":
         raise ValueError("this operation does not offer nan_policy='omit'; use 'propagate'")
-    if not isinstance(cval, int | float | np.integer | np.floating | np.bool_):
+    if not isinstance(cval, checks.NUMBER) and not isinstance(cval, np.bool_):
         raise TypeError(f"cval must be a number, not {cval!r}")
     return Border(mode, _constant(cval, exact) if mode == "constant" else 0, nan_policy == "omit")
 

@@ -10,6 +10,10 @@ import numpy as np
 
 _Choice = TypeVar("_Choice")
 
+# Built once: writing a union of types takes longer than testing against it.
+NUMBER = int | float | np.integer | np.floating
+_NAME_OR_INTEGER = str | int | np.integer
+
 
 def integer(name: str, value: Any, low: int | None = None, high: int | None = None) -> int:
     """``value`` as an int from ``low`` to ``high``, both included."""
@@ -24,7 +28,7 @@ def integer(name: str, value: Any, low: int | None = None, high: int | None = No
 
 def number(name: str, value: Any, low: float | None = None, high: float | None = None) -> float:
     """``value`` as a finite float from ``low`` to ``high``, both included."""
-    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+    if isinstance(value, bool) or not isinstance(value, NUMBER):
         raise TypeError(f"{name} must be a number{_range(low, high)}, not {value!r}")
     try:
         result = float(value)
@@ -51,7 +55,7 @@ def flag(name: str, value: Any) -> bool:
 
 def choice(name: str, value: _Choice, allowed: Collection[Any]) -> _Choice:
     """``value`` if it is one of ``allowed``, which are names or numbers."""
-    if isinstance(value, str | int | np.integer) and value in allowed and value is not True:
+    if isinstance(value, _NAME_OR_INTEGER) and value in allowed and value is not True:
         return value
     listed = ", ".join(map(repr, allowed))
     raise ValueError(f"{name} must be one of {listed}, not {value!r}{suggestion(value, allowed)}")

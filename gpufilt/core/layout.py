@@ -1,5 +1,6 @@
 """From the caller's axes to (images, rows, columns, channels), and back."""
 
+import functools
 import math
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -56,7 +57,11 @@ class Layout(NamedTuple):
 
 def find_layout(shape: tuple[int, ...], channel_axis: ChannelAxis, joint: bool = False) -> Layout:
     """The layout of an array; ``joint`` keeps any number of channels with their pixel."""
-    axis = _channel_axis(shape, channel_axis)
+    return _layout(shape, _channel_axis(shape, channel_axis), joint)
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(shape: tuple[int, ...], axis: int | None, joint: bool) -> Layout:
     if axis is None:
         return Layout(shape, None, None, (math.prod(shape[:-2]), shape[-2], shape[-1], 1))
     *batch, rows, columns = (index for index in range(len(shape)) if index != axis)

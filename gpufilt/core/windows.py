@@ -74,8 +74,10 @@ def parse_window(size: Size, footprint: Any = None, name: str = "size") -> Windo
     """The window that ``footprint`` describes, or else ``size``."""
     if footprint is not None:
         return _from_footprint(footprint)
-    sides = checks.pair(name, size) if isinstance(size, tuple | list | np.ndarray) else (size, size)
-    rows, columns = [checks.integer(name, side, 1, MAX_SIDE) for side in sides]
+    if type(size) is int or not isinstance(size, tuple | list | np.ndarray):
+        side = checks.integer(name, size, 1, MAX_SIDE)
+        return Window(side, side)
+    rows, columns = [checks.integer(name, side, 1, MAX_SIDE) for side in checks.pair(name, size)]
     return Window(rows, columns)
 
 

@@ -36,8 +36,8 @@ class Call:
 
     def planes(self, array: Array = None) -> Array:
         """The images, or another array of their shape, as primitives take them."""
+        dtype = working(self.dtype if array is None else supported(array.dtype, "images"))
         array = self.layout.arrange(self.images if array is None else array)
-        dtype = working(supported(array.dtype, "images"))
         if array.dtype.itemsize != dtype.itemsize:
             array = array.astype(dtype, order="C")
         planes = clean(array).reshape(self.layout.planes)

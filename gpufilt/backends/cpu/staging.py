@@ -7,6 +7,8 @@ samples, so interleaved channels are a stride.
 import functools
 from typing import Any
 
+import numpy as np
+
 from gpufilt.backends.cpu.compiling import helper, no_unrolling, routine
 from gpufilt.backends.cpu.memory import pointer_at
 from gpufilt.backends.cpu.simd import (
@@ -20,8 +22,17 @@ from gpufilt.backends.cpu.simd import (
     store,
     to_staged,
 )
-from gpufilt.core.borders import MIRROR, NEAREST, REFLECT, WRAP
-from gpufilt.core.dtypes import DType
+from gpufilt.core.borders import MIRROR, NEAREST, REFLECT, WRAP, Border
+from gpufilt.core.dtypes import DType, staged_value
+
+_ZERO = np.zeros(8, np.uint8)
+
+
+def fill_bytes(border: Border, source: DType, staged: DType) -> np.ndarray[Any, Any]:
+    """What ``stage_routine``'s ``fill`` points to."""
+    if border.mode != "constant":
+        return _ZERO
+    return np.array([staged_value(border.cval, source, staged)]).view(np.uint8)
 
 
 @helper

@@ -13,12 +13,12 @@ from gpufilt.backends.cpu.compiling import kernel, no_unrolling
 from gpufilt.backends.cpu.emitter import Sweep, compile_routine, parameter_bytes
 from gpufilt.backends.cpu.memory import address, call_routine, carve, copy_bytes, pointer
 from gpufilt.backends.cpu.pool import read_only, run_tasks, thread_count
-from gpufilt.backends.cpu.staging import map_halo, source_index, stage_routine
+from gpufilt.backends.cpu.staging import fill_bytes, map_halo, source_index, stage_routine
 from gpufilt.backends.cpu.target import CACHE_LINE, VECTOR_BYTES
 from gpufilt.backends.cpu.vector_ir import INDEX
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import DType, staged_value
+from gpufilt.core.dtypes import DType
 from gpufilt.programs.carrying import Carrying, with_carrying
 from gpufilt.programs.graph import Graph, Node
 from gpufilt.programs.window import TracedWindow, WindowProgram, trace_window
@@ -67,7 +67,7 @@ def run_window(
         plan.scratch_bytes,
         read_only(images.view(np.uint8)),
         out.view(np.uint8),
-        np.array([staged_value(border.cval, images.dtype, plan.staged)]).view(np.uint8),
+        fill_bytes(border, images.dtype, plan.staged),
         parameter_bytes(plan.parameters, parameters),
         border.code,
         top,
