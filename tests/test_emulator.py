@@ -32,6 +32,9 @@ __global__ void unwritten_shared(const float* in, float* out) {
 __global__ void overflowing_cast(const float* in, float* out) {
   out[threadIdx.x] = int(in[threadIdx.x] * 1e20f);
 }
+__global__ void signed_overflow(const float* in, float* out) {
+  out[threadIdx.x] = int(in[threadIdx.x]) * 100000000;
+}
 """
 NAMES = [line.split()[2].partition("(")[0] for line in BROKEN.splitlines() if "__global__" in line]
 
@@ -85,6 +88,7 @@ def test_a_removed_barrier_fails(emulator, edit_kernels, rng):
         ("divergent_barrier", (), "deadlock"),
         ("wrong_mask", (), "missing from its own warp mask"),
         ("overflowing_cast", (), "does not fit"),
+        ("signed_overflow", (), "signed overflow"),
     ],
 )
 def test_undefined_behaviour_fails(launch, name, arguments, fault):
@@ -131,6 +135,11 @@ def test_host_and_device_arrays_do_not_mix(cupy):
         cupy.zeros(3) + np.zeros(3)
     with pytest.raises(TypeError, match="Implicit conversion"):
         np.asarray(cupy.zeros(3))
+
+
+def test_libraries_beyond_the_cuda_extra_are_refused(cupy):
+    with pytest.raises(AssertionError, match="users may not have"):
+        cupy.eye(3) @ cupy.eye(3)
 
 
 def test_a_missing_wait_reads_stale_data(cupy):

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Generic, TypeVar
 
 from gpufilt.core.arrays import Array, on_gpu
@@ -28,25 +28,29 @@ class DeviceCache(Generic[_Item]):
     def get(self, like: Array, key: Hashable, make: Callable[[], _Item]) -> _Item:
         """The item for ``key`` beside the array ``like``, made now if it is not held."""
         place = (key, _place(like))
-        with self._lock:
-            if place in self._items:
-                self._items.move_to_end(place)
-                return self._items[place]
+        lock, items = self._held  # another thread may clear the cache meanwhile
+        with lock:
+            if place in items:
+                items.move_to_end(place)
+                return items[place]
         item = make()
-        with self._lock:
-            self._items[place] = item
-            while len(self._items) > self._most_items or self.nbytes > self._most_bytes:
-                self._items.popitem(last=False)
+        with lock:
+            items[place] = item
+            while len(items) > self._most_items or _bytes(items.values()) > self._most_bytes:
+                items.popitem(last=False)
         return item
 
     @property
     def nbytes(self) -> int:
-        return sum(getattr(item, "nbytes", 0) for item in self._items.values())
+        return _bytes(self._held[1].values())
 
     def clear(self) -> None:
         # A new lock too, as a forked child may inherit one that is held.
-        self._lock = threading.Lock()
-        self._items: OrderedDict[Hashable, _Item] = OrderedDict()
+        self._held = threading.Lock(), OrderedDict[Hashable, _Item]()
+
+
+def _bytes(items: Iterable[object]) -> int:
+    return sum(getattr(item, "nbytes", 0) for item in items)
 
 
 def clear_caches() -> None:

@@ -180,7 +180,8 @@ def _read(name: str, path: Path) -> FileArgument:
         if path.suffix.lower() == ".npy":  # a table or a histogram is no image
             pixels = np.load(path, allow_pickle=False)
         else:
-            pixels = io.read_image(path).pixels
+            image = io.read_image(path)
+            pixels = image.pixels if image.colour == "mask" else image.parts()[0].array  # no alpha
     except (OSError, ValueError, EOFError) as error:
         raise ValueError(f"{name} cannot be read from {str(path)!r}: {error}") from None
     return FileArgument(path, clean(np.asarray(pixels)))

@@ -72,7 +72,8 @@ def pair(name: str, value: Any, meaning: str = "(rows, columns)") -> tuple[Any, 
 
 def suggestion(value: object, allowed: Collection[Any]) -> str:
     """A clause to append to an error, if ``value`` looks like a slip for one of ``allowed``."""
-    close = difflib.get_close_matches(str(value).lower(), [str(name) for name in allowed], n=1)
+    names = [name for name in allowed if isinstance(name, str)]
+    close = difflib.get_close_matches(str(value).lower(), names, n=1)
     return f"; did you mean {close[0]!r}?" if close and isinstance(value, str) else ""
 
 

@@ -77,6 +77,11 @@ def parse_window(size: Size, footprint: Any = None, name: str = "size") -> Windo
     if type(size) is int or not isinstance(size, tuple | list | np.ndarray):
         side = checks.integer(name, size, 1, MAX_SIDE)
         return Window(side, side)
+    if isinstance(size, np.ndarray) and size.ndim > 1:
+        raise ValueError(
+            f"{name} must be an integer or (rows, columns), not an array of shape {size.shape}; "
+            "where an operation takes a mask, it is footprint="
+        )
     rows, columns = [checks.integer(name, side, 1, MAX_SIDE) for side in checks.pair(name, size)]
     return Window(rows, columns)
 

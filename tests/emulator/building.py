@@ -21,8 +21,8 @@ _KERNEL_FLAGS = [
     "-fno-strict-aliasing",
     "-fvisibility-inlines-hidden",
     "-ffp-contract=off",
-    "-fwrapv",
     "-fsanitize=thread,bounds-strict,alignment,float-cast-overflow,integer-divide-by-zero",
+    "-fsanitize=signed-integer-overflow",
     "-fno-sanitize-recover=all",
     "--param=tsan-instrument-func-entry-exit=0",
     "-nostdlib",  # the sanitizers' hooks come from our runtime

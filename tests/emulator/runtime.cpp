@@ -285,4 +285,7 @@ void __ubsan_handle_out_of_bounds_abort() { fail("out-of-bounds index into an ar
 void __ubsan_handle_type_mismatch_v1_abort() { fail("misaligned access"); }
 void __ubsan_handle_float_cast_overflow_abort() { fail("a float does not fit its integer type"); }
 void __ubsan_handle_divrem_overflow_abort() { fail("integer division by zero"); }
+#define EMU_OVERFLOW(op) \
+  void __ubsan_handle_##op##_overflow_abort() { fail("signed overflow"); }
+EMU_OVERFLOW(add) EMU_OVERFLOW(sub) EMU_OVERFLOW(mul) EMU_OVERFLOW(negate)
 }

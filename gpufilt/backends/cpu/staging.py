@@ -60,7 +60,7 @@ def map_halo(halo: Any, start: int, stop: int, columns: int, channels: int, mode
     """List, for ``stage_row``, the samples from ``start`` to ``stop`` that lie outside the row.
 
     ``halo`` gets two int64 for each: its place in the stretch, and its source or -1. Returns their
-    number. The stretch must overlap the row.
+    number.
     """
     no_unrolling()
     count = 0

@@ -20,13 +20,13 @@ from gpufilt.backends.cpu.compiling import kernel, no_unrolling, routine
 from gpufilt.backends.cpu.emitter import parameter_bytes
 from gpufilt.backends.cpu.memory import address, call_routine, carve, copy_bytes, pointer_at
 from gpufilt.backends.cpu.pool import read_only, run_tasks, thread_count
-from gpufilt.backends.cpu.staging import map_halo, source_index, stage_routine
+from gpufilt.backends.cpu.staging import fill_bytes, map_halo, source_index, stage_routine
 from gpufilt.backends.cpu.sum_routines import SLACK_BYTES, mapping
 from gpufilt.backends.cpu.target import CACHE_LINE, VECTOR_BYTES
 from gpufilt.backends.cpu.vector_ir import BYTE
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import SHRINK, WRAP, Border
-from gpufilt.core.dtypes import DType, staged_value
+from gpufilt.core.dtypes import DType
 from gpufilt.core.windows import Margins
 from gpufilt.programs.sums import TracedSums
 
@@ -58,7 +58,6 @@ _TABLE_WORDS = 24
 _SPARE_BYTES = 8 * VECTOR_BYTES  # holds the lanes of a finish, in any type
 _NO_STATISTICS = np.zeros(0)
 _NO_TAPS = np.zeros(0, np.int64)
-_ZERO = np.zeros(8, np.uint8)
 
 
 class Plan:
@@ -113,7 +112,7 @@ class Plan:
             read_only(images.view(np.uint8)),
             out.view(np.uint8),
             _NO_STATISTICS if statistics is None else statistics.reshape(-1),
-            _fill(border.cval, images.dtype, self.dtype),
+            fill_bytes(border, images.dtype, self.dtype),
             self._packed(tuple(parameters[: self._used])),
             taps,
             self.job,
@@ -179,12 +178,6 @@ def _band(rows: int, columns_of_tiles: int, window_rows: int, threads: int) -> i
     least, ample = (-(-share * threads // columns_of_tiles) for share in (1, 8))
     bands = max(least, min(ample, rows // (16 * window_rows)))
     return -(-rows // (4 * bands)) * 4
-
-
-def _fill(cval: float, source: DType, staged: DType) -> np.ndarray[Any, Any]:
-    if cval == 0:
-        return _ZERO
-    return np.array([staged_value(cval, source, staged)]).view(np.uint8)
 
 
 @intrinsic

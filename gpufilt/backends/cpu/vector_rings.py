@@ -18,14 +18,13 @@ from gpufilt.backends.cpu.compiling import kernel, no_unrolling
 from gpufilt.backends.cpu.emitter import Sweep, compile_routine
 from gpufilt.backends.cpu.memory import address, call_routine, carve, copy_bytes, pointer
 from gpufilt.backends.cpu.pool import read_only, run_tasks
-from gpufilt.backends.cpu.staging import map_halo, source_index, stage_routine
+from gpufilt.backends.cpu.staging import fill_bytes, map_halo, source_index, stage_routine
 from gpufilt.backends.cpu.target import CACHE_LINE, VECTOR_BYTES
 from gpufilt.backends.cpu.vector_distances import Metric
 from gpufilt.backends.cpu.vector_ir import INDEX, WORD
 from gpufilt.backends.cpu.vector_records import Record, trace_split, trace_sweep
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import staged_value
 from gpufilt.core.windows import Window
 from gpufilt.programs.graph import Graph, Node
 
@@ -50,7 +49,7 @@ def select_in_rings(
         (window.rows + 3) * record_bytes + 16 * window.columns * metric.channels,
         read_only(images.view(np.uint8)),
         out.view(np.uint8),
-        np.array([staged_value(border.cval, images.dtype, images.dtype)]).view(np.uint8),
+        fill_bytes(border, images.dtype, images.dtype),
         np.array([metric.arithmetic.scale], metric.work).view(np.uint8),
         (routine.address, stage, lanes, record_bytes, metric.channels, images.itemsize),
         (border.code, window.rows, window.columns, band, strip),

@@ -19,7 +19,7 @@ from gpufilt.backends.cpu.extreme_rows import fill
 from gpufilt.backends.cpu.memory import address, call_routine, carve, copy_bytes, pointer
 from gpufilt.backends.cpu.pool import read_only, run_tasks
 from gpufilt.backends.cpu.simd import greatest, lanes_of
-from gpufilt.backends.cpu.staging import map_halo, source_index, stage_routine
+from gpufilt.backends.cpu.staging import fill_bytes, map_halo, source_index, stage_routine
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.backends.cpu.vector_bids import bid_in_footprints, bid_in_rectangles, table_lines
 from gpufilt.backends.cpu.vector_distances import Metric
@@ -28,7 +28,7 @@ from gpufilt.backends.cpu.vector_rings import select_in_rings
 from gpufilt.backends.distances import arithmetic_of, places_of
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import key_dtype, limits, staged_value
+from gpufilt.core.dtypes import key_dtype, limits
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import MAX_INTERLEAVED
 from gpufilt.core.windows import Window
@@ -75,7 +75,7 @@ def _select_in_tiles(
         read_only(images.view(np.uint8)),
         out.view(np.uint8),
         places_of(window),
-        np.array([staged_value(border.cval, out.dtype, out.dtype)]).view(np.uint8),
+        fill_bytes(border, out.dtype, out.dtype),
         np.full(channels, limits(key)[1], key).view(np.uint8),
         np.array([scale, slack], work),
         (stage_routine(out.dtype, out.dtype).address, split.address, measure.address, channels),
