@@ -8,6 +8,7 @@ Clock = Callable[[Run], float]
 
 _ROUNDS = 5
 _TURN_SECONDS = 0.015
+_LEAST_TURNS = 100  # worth of time in all: on a shared host, slow spells last a second or so
 
 
 def wall_clock(run: Run) -> float:
@@ -32,7 +33,9 @@ def best_times(
 ) -> list[float]:
     """Each run's least time in seconds. They take turns, so a busy spell hits them all."""
     best = [float("inf")] * len(runs)
-    for _ in range(rounds):
+    ends = time.perf_counter() + _LEAST_TURNS * _TURN_SECONDS
+    while rounds > 0 or time.perf_counter() < ends:
+        rounds -= 1
         for index, run in enumerate(runs):
             turn_ends = time.perf_counter() + _TURN_SECONDS
             best[index] = min(best[index], clock(run))
