@@ -44,7 +44,7 @@ from gpufilt.backends.cpu.weighing import GROUP_ROWS, weighing_across, weighing_
 from gpufilt.core.dtypes import DType
 from gpufilt.programs.sums import SumProgram, trace_sums
 
-_RING_BYTES = 256 << 10  # half a level-2 cache: long rows stream better than short ones stay close
+_RING_BYTES = 128 << 10  # in the level-2 cache: long rows stream better than short ones stay close
 _LONGEST_STRIP_BYTES = 32 << 10
 _SHORTEST_STRIP = 128
 

@@ -5,7 +5,6 @@ passed at run time, so that changing them compiles nothing.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -233,7 +232,8 @@ def _finish_halved(summed: Summed, holes: Holes, rule: Rule, divides: bool) -> V
 def _finite_like(total: Value, mean: Value) -> Value:
     """``mean``, but finite wherever ``total`` is."""
     greatest = float(np.finfo(mean.type).max)
-    return where(abs(total) < math.inf, clamp(mean, -greatest, greatest), mean)
+    # So small a share of the total changes no finite result, and brings back infinity and NaN.
+    return fma(total, 2.0**-100, clamp(mean, -greatest, greatest))
 
 
 def _lift_scaled(pixel: Value, holes: Holes, *_: object) -> list[Value]:
