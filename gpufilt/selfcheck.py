@@ -51,8 +51,11 @@ class Check(NamedTuple):
         return batch if self.operation.subject == "images" else batch[0]
 
     def arguments(self) -> dict[str, Any]:
-        seed = {"seed": 1} if "seed" in self.operation.parameters else {}
-        return seed | dict(self.operation.example) | dict(self.changes or {})
+        usual: dict[str, Any] = {"seed": 1}
+        if "int32" in self.dtype or "int64" in self.dtype:
+            usual["value_range"] = (0, 65535)
+        usual = {name: value for name, value in usual.items() if name in self.operation.parameters}
+        return usual | dict(self.operation.example) | dict(self.changes or {})
 
     def run(self, images: Array) -> Any:
         return self.operation.function(**{self.operation.subject: images}, **self.arguments())

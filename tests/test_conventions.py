@@ -194,3 +194,8 @@ def test_missing_cuda_is_explained(emulator, monkeypatch):
         without_cupy.setitem(sys.modules, "cupy", None)
         with pytest.raises(ValueError, match=r'not installed: run +pip install "\.\[cuda\]"'):
             gf.to_device(IMAGE, "cuda")
+
+
+def test_a_mask_given_as_the_size_is_pointed_to_footprint():
+    with pytest.raises(ValueError, match=r"shape \(3, 3\).*footprint="):
+        gf.median(np.zeros((5, 5)), np.ones((3, 3), bool))

@@ -298,3 +298,11 @@ def test_a_bad_file_says_what_is_wrong_and_where(tmp_path, content, message):
 def test_the_module_runs_as_a_program():
     command = [sys.executable, "-m", "gpufilt", "filters", "max-median"]
     assert "size=5" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_a_file_argument_loses_its_alpha(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    model, image = (rng.integers(0, 256, (8, 9, n), np.uint8) for n in (4, 3))
+    gf.write_image("model.png", model)
+    matched = gf.Pipeline.parse("match-histogram:reference=model.png")(image)
+    np.testing.assert_array_equal(matched, gf.match_histogram(image, model[..., :3]))

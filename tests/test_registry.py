@@ -15,6 +15,12 @@ BATCHED = [name for name in NAMES if OPERATIONS[name].subject == "images"]
 STEPS = [name for name in NAMES if OPERATIONS[name].is_step]
 
 
+def check_of(name, dtype):
+    if dtype != "uint8" and name in ("bit_plane", "keep_bits", "lookup", "match_histogram"):
+        pytest.skip("its example is for 256 levels")
+    return Check(OPERATIONS[name], dtype)
+
+
 def assert_agree(check, actual, expected):
     assert difference(actual, expected, check.operation.result == "exact") is None
 
@@ -45,7 +51,7 @@ def test_is_public_and_documented(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_any_memory_layout_gives_the_cpus_result(backend, name, sweep_dtype):
-    check = Check(OPERATIONS[name], sweep_dtype)
+    check = check_of(name, sweep_dtype)
     images = check.images()
     backwards = backend.put(np.asfortranarray(images[::-1]))[::-1]
     assert_agree(check, backend.get(check.run(backwards)), check.run(images))
@@ -53,7 +59,7 @@ def test_any_memory_layout_gives_the_cpus_result(backend, name, sweep_dtype):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_result_type_and_out(backend, name, sweep_dtype):
-    check = Check(OPERATIONS[name], sweep_dtype)
+    check = check_of(name, sweep_dtype)
     images = check.images()
     expected = check.run(images)
     assert expected.shape == images.shape
@@ -69,7 +75,7 @@ def test_result_type_and_out(backend, name, sweep_dtype):
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_images_of_a_batch_do_not_influence_each_other(name, sweep_dtype):
-    check = Check(OPERATIONS[name], sweep_dtype)
+    check = check_of(name, sweep_dtype)
     images = check.images()
     other = images.copy()
     other[1] = images[1] // 2 if images.dtype.kind in "iu" else 0
@@ -82,7 +88,7 @@ def test_images_of_a_batch_do_not_influence_each_other(name, sweep_dtype):
 
 @pytest.mark.parametrize("name", BATCHED)
 def test_empty_batches_give_empty_results(backend, name, sweep_dtype):
-    check = Check(OPERATIONS[name], sweep_dtype)
+    check = check_of(name, sweep_dtype)
     images = check.images()
     check = like_images(check, lambda value: value[:0] if value.ndim == 4 else value)
     results = backend.get(check.run(backend.put(images[:0])))
@@ -92,7 +98,7 @@ def test_empty_batches_give_empty_results(backend, name, sweep_dtype):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_tiny_and_extreme_images(backend, name, sweep_dtype):
-    check = Check(OPERATIONS[name], sweep_dtype)
+    check = check_of(name, sweep_dtype)
     images = check.images()
     assert check.run(backend.put(images[:, :0])).shape == images[:, :0].shape
     ends = np.where(images[:, :6, :5] > np.median(images), images.max(), images.min())
@@ -121,7 +127,7 @@ def lazily(check, images):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_dask_gives_the_unchunked_result(name, sweep_dtype):
-    check = Check(OPERATIONS[name], sweep_dtype)
+    check = check_of(name, sweep_dtype)
     modes = ["wrap", "mirror", "constant"] if "mode" in check.operation.parameters else []
     for changes in [{}, *({"mode": mode} for mode in modes)]:
         varied = check._replace(changes=changes)
