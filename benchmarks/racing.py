@@ -1,5 +1,6 @@
 """Running a race: compare the results, then time them."""
 
+import sys
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -71,9 +72,16 @@ def _agrees(race: Race, peer: Peer, image: Any, device: str) -> bool:
     try:
         _compare(race, peer, corner(image, peer.crop), device)
     except ModuleNotFoundError as error:
-        print(f"{race.name}: {peer.name} is left out, as {error.name} is not installed")
-        return False
-    return True
+        reason = f"{error.name} is not installed"
+    except Exception as error:
+        if device == "cpu":
+            raise
+        # Our result has been held against the CPU's, so this is no reason to lose the table.
+        reason = f"it failed: {type(error).__name__}: {error}"
+    else:
+        return True
+    print(f"{race.name}: {peer.name} is left out, as {reason}", file=sys.stderr)
+    return False
 
 
 def _compare(race: Race, peer: Peer, image: Any, device: str) -> None:

@@ -7,6 +7,7 @@ import gpufilt as gf
 from benchmarks import racing, report, timing
 from benchmarks.__main__ import main
 from benchmarks.cases import Peer, Race
+from benchmarks.rows import all_rows
 from tests.support import random_image
 
 IMAGE = random_image(np.random.default_rng(0), (20, 30), "uint8")
@@ -21,9 +22,22 @@ def one_run_each(monkeypatch):
     monkeypatch.setattr(timing, "_TURN_SECONDS", 0)
 
 
-def test_a_peer_with_another_result_stops_the_row(backend):
+def test_a_peer_with_another_result_stops_the_row():
     with pytest.raises(AssertionError, match="not that of idle"):
-        racing.run(race(Peer("idle", lambda image: image)), backend.device)
+        racing.run(race(Peer("idle", lambda image: image)), "cpu")
+
+
+def test_on_a_gpu_such_a_peer_is_named_and_not_timed(emulator, capsys):
+    assert racing.run(race(Peer("idle", lambda image: image)), "cuda:0").peers == {}
+    assert "idle is left out, as it failed" in capsys.readouterr().err
+
+
+def test_a_gpu_result_unlike_the_cpus_stops_the_row(emulator):
+    def unequal(image):
+        return image * isinstance(image, np.ndarray)
+
+    with pytest.raises(AssertionError, match="not that of the CPU"):
+        racing.run(race()._replace(ours=unequal), "cuda:0")
 
 
 def test_a_row_has_every_column(backend, capsys):
@@ -34,13 +48,20 @@ def test_a_row_has_every_column(backend, capsys):
     cells = report.race_line(row, racing.run(row, backend.device)).strip("| ").split(" | ")
     assert len(cells) == len(report.CPU_COLUMNS if backend.name == "cpu" else report.GPU_COLUMNS)
     assert all(cells)
-    assert "absent is left out, as rival is not installed" in capsys.readouterr().out
+    assert "absent is left out, as rival is not installed" in capsys.readouterr().err
 
 
 def test_the_command_runs_on_a_gpu(emulator, monkeypatch, capsys):
-    monkeypatch.setattr("benchmarks.__main__.all_rows", lambda: [race()])
-    main(["--device", "cuda:1"])
-    assert "With transfers" in capsys.readouterr().out
+    def cropped(row):
+        return row._replace(make=lambda: racing.corner(row.make(), 40))
+
+    rows = [cropped(row) for row in all_rows() if isinstance(row, Race)]
+    monkeypatch.setattr("benchmarks.__main__.all_rows", lambda: rows)
+    main(["--device", "cuda:1", "^(median 3|mean 5|minimum 15) uint8$"])
+    table, remarks = capsys.readouterr()
+    assert "With transfers" in table
+    assert table.count("| CuPy ") == 3
+    assert "failed" not in remarks
     assert {launch.device for launch in emulator.launches} == {1}
 
 

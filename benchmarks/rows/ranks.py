@@ -9,7 +9,7 @@ from benchmarks import timing
 from benchmarks.cases import Filter, Limit, Peer, Race
 from benchmarks.inputs import DTYPES, photograph, thumbnails
 from benchmarks.memory import extra_megabytes
-from benchmarks.peers import cucim, cupy, cupy_ndimage, cv2, dip, ndimage, skimage
+from benchmarks.peers import cucim, cupy, cupy_ndimage, cv2, cvcuda, dip, ndimage, skimage
 
 _TARGETS = {
     3: (1.2, 1.2, 1.2),
@@ -87,7 +87,12 @@ def _gpu_peers(size: int) -> list[Peer]:
     def by_cupy(image: Any) -> Any:
         return cupy_ndimage.median_filter(image, size, mode="nearest")
 
-    return [Peer("cuCIM", by_cucim), *([Peer("CuPy", by_cupy, crop=512)] if size <= 31 else [])]
+    def by_cvcuda(image: Any) -> Any:
+        blurred = cvcuda.median_blur(cvcuda.as_tensor(image[..., None], "HWC"), (size, size))
+        return cupy.asarray(blurred.cuda())[..., 0]
+
+    installed_apart = [Peer("cuCIM", by_cucim), Peer("CV-CUDA", by_cvcuda)]
+    return [*installed_apart, *([Peer("CuPy", by_cupy, crop=512)] if size <= 31 else [])]
 
 
 def _opencv_loop(images: Any) -> list[Any]:

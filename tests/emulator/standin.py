@@ -15,8 +15,10 @@ import types
 import cupy as real_cupy
 import cupyx as real_cupyx
 import cupyx.scipy.fft as real_scipy_fft
+import cupyx.scipy.ndimage as real_ndimage
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from tests.emulator import arrays, modules
 from tests.emulator import machine as hardware
@@ -157,7 +159,8 @@ def build():
         get_default_pinned_memory_pool=PinnedMemoryPool,
     )
     scipy_fft = _module("cupyx.scipy.fft", scipy.fft, real_scipy_fft)
-    cupyx_scipy = _module("cupyx.scipy", fft=scipy_fft)
+    ndimage = _module("cupyx.scipy.ndimage", scipy.ndimage, real_ndimage)  # the benchmarks' peer
+    cupyx_scipy = _module("cupyx.scipy", fft=scipy_fft, ndimage=ndimage)
     cupyx = _module("cupyx", None, real_cupyx, scipy=cupyx_scipy, empty_pinned=_empty_pinned)
     built = [
         cupy,
@@ -171,6 +174,7 @@ def build():
         cupyx,
         cupyx_scipy,
         scipy_fft,
+        ndimage,
     ]
     return {module.__name__: module for module in built}
 
