@@ -1,10 +1,11 @@
 """Estimating how many SASS instructions a launch executes.
 
 An instruction runs at most as often as its loop repeats, and at most as often as each source line
-that it was inlined through. The emulator counts both, and the smaller bound is taken. A loop
+that it was inlined through within that loop. The emulator counts both, and the smaller bound is taken. A loop
 that the compiler unrolled is known by the copies of its loads and stores. Idle lanes count nothing.
 """
 
+import math
 import re
 import shutil
 import subprocess
@@ -54,14 +55,16 @@ def disassemble(cubin: Path) -> Listing:
 def executed(listing: Listing, line_counts: Counter[int], threads: int) -> float:
     """The instructions that ``threads`` execute between them."""
 
-    def bound(instruction: Instruction) -> float:
-        known = [line_counts[line] for line in instruction.lines if line in line_counts]
-        return min(known, default=float("inf"))
+    def bound(instruction: Instruction, callers: tuple[int, ...]) -> float:
+        lines = (line for line in instruction.lines if line not in callers)
+        return min((line_counts[line] for line in lines if line in line_counts), default=math.inf)
 
     versions = defaultdict(list)
     for loop in listing.loops:
         versions[listing.instructions[loop[-1]].lines].append(loop)
     repeats = [float(threads)] * len(listing.instructions)
+    # The calls that led to an instruction's innermost loop run less often than its body.
+    callers: list[tuple[int, ...]] = [()] * len(repeats)
     for loop in sorted(listing.loops, key=len, reverse=True):
         closing = listing.instructions[loop[-1]]
         siblings = versions[closing.lines]
@@ -77,9 +80,11 @@ def executed(listing: Listing, line_counts: Counter[int], threads: int) -> float
             for item in body
             if (access := _ACCESS.search(item.text))
         )
-        unrolled = max((bound(item) / times for item, times in copies.items()), default=count)
+        bounds = (bound(item, closing.lines[1:]) / times for item, times in copies.items())
+        unrolled = max(bounds, default=count)
+        callers[loop.start : loop.stop] = [closing.lines[1:]] * len(loop)
         repeats[loop.start : loop.stop] = [min(count, unrolled)] * len(loop)
-    return sum(map(min, repeats, map(bound, listing.instructions)))
+    return sum(map(min, repeats, map(bound, listing.instructions, callers)))
 
 
 def _nvdisasm() -> str:
