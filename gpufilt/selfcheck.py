@@ -27,7 +27,7 @@ _BEYOND_EXAMPLES: list[tuple[str, str, Arguments]] = [
     ("nearest_mean", "uint8", {"size": 7}),
     ("equalize", "uint16", {}),
     ("equalize", "float32", {"levels": 100_000, "luminance": True}),
-    ("local_equalize", "uint16", {"size": (27, 25)}),
+    ("local_equalize", "uint16", {"size": 81}),
     ("minimum", "uint8", {"size": 21}),
     ("trimmed_mean", "uint8", {"size": 9}),
     ("adaptive_median", "uint8", {"max_size": 9}),

@@ -3,8 +3,8 @@
 
 // A block counts a piece of an image in its own shared counters, and adds them to the result.
 // Where the channels' levels need several such spans of counters, adjacent blocks take the same
-// piece, which then comes from the L2 cache. With a span of 0, counts go straight to the result.
-template <class T>
+// piece, which then comes from the L2 cache. Without `InShared`, counts go straight to the result.
+template <class T, bool InShared>
 __global__ void __launch_bounds__(sweep_threads)
     count_levels(const T* __restrict__ images, const u8* __restrict__ mask, const f64* ranges,
                  u64* counts, Pieces pieces, Bins bins, i32 span, i32 spans) {
@@ -18,28 +18,27 @@ __global__ void __launch_bounds__(sweep_threads)
 
   // Equal samples are merged before the atomic, so a flat image does not queue at one counter.
   Leveller<T> levellers[sweep_places];
-  i32 offsets[sweep_places], latest[sweep_places] = {};
+  i32 offsets[sweep_places], latest[sweep_places];
   u32 repeats[sweep_places] = {};
 #pragma unroll
   for (int place = 0; place < sweep_places; ++place) {
     levellers[place].prepare(bins, ranges, image * pieces.channels + pieces.channel(place));
-    offsets[place] = pieces.channel(place) * levels - first;
+    offsets[place] = pieces.channel(place) * levels - first, latest[place] = -1;
   }
   const auto hand_in = [&](int place) {
-    if (!repeats[place] || latest[place] == levels) return;
-    const i32 slot = latest[place] + offsets[place];
-    if (!span) {
-      atomicAdd(counts + slot, u64(repeats[place]));
-    } else if (u32(slot) < u32(span)) {
-      atomicAdd(counters + slot, repeats[place]);
+    if constexpr (InShared) {
+      if (u32(latest[place]) < u32(span)) atomicAdd(counters + latest[place], repeats[place]);
+    } else {
+      if (latest[place] >= 0) atomicAdd(counts + latest[place], u64(repeats[place]));
     }
   };
   sweep(images + image * pieces.samples + piece * pieces.length, pieces.marks(mask, image, piece),
         pieces.count(piece), [&](int place, T value) {
           const i32 level = levellers[place](bins, value);
-          if (level != latest[place]) {
+          const i32 slot = is_float<T> && level == levels ? -1 : level + offsets[place];
+          if (slot != latest[place]) {
             hand_in(place);
-            latest[place] = level, repeats[place] = 0;
+            latest[place] = slot, repeats[place] = 0;
           }
           ++repeats[place];
         });

@@ -34,31 +34,54 @@ template <class T> struct Extended {
   }
 };
 
-// For small windows: a thread compares its pixel with the whole window, out of the L1 cache.
+[[maybe_unused]] constexpr int direct_rows = 8;
+
+// For small windows: a thread compares each sample, out of the L1 cache, with several pixels of
+// its column, and adds a row's counts to those whose window holds the row.
 template <class T>
-__global__ void __launch_bounds__(local_threads)
+__global__ void __launch_bounds__(local_threads, 4)
     equalize_directly(const T* __restrict__ images, T* __restrict__ out, const T* fills,
                       Planes planes, LocalWindow window) {
-  const i32 strips = (planes.width() + local_threads - 1) / local_threads, y = blockIdx.x / strips;
+  const i32 width = planes.width(), strips = (width + local_threads - 1) / local_threads;
   const i32 sample = blockIdx.x % strips * local_threads + threadIdx.x;
+  const i32 top = blockIdx.x / strips * direct_rows, outputs = lesser(direct_rows, planes.rows - top);
   const i64 image = batch_index();
-  if (image >= planes.images || sample >= planes.width()) return;
+  if (image >= planes.images || sample >= width) return;
   const Extended<T> source(images, fills, planes, image, sample % planes.channels, window.levels);
   const i32 left = sample / planes.channels - window.columns / 2;
-  const i32 centre = images[planes.row_start(image, y) + sample];
   const bool within = left >= 0 && left + window.columns <= planes.columns;
-  i32 below = 0, counted = 0;
-  const auto visit = [&](i32 level) { below += level <= centre, counted += level < window.levels; };
-  for (i32 down = 0; down < window.rows; ++down) {
-    const T* line = source.row(y - window.rows / 2 + down);
+  const i64 first = planes.row_start(image, top) + sample;
+
+  i32 centres[direct_rows], below[direct_rows] = {}, counted[direct_rows] = {};
+#pragma unroll
+  for (int i = 0; i < direct_rows; ++i) centres[i] = images[first + i64(lesser(i, outputs - 1)) * width];
+#pragma unroll 1
+  for (i32 down = 0; down < window.rows + outputs - 1; ++down) {
+    // Signs are added, as a shift and an addition are one instruction.
+    u32 above[direct_rows] = {}, known = 0;
+    const auto visit = [&](i32 level) {
+      known += u32(level - window.levels) >> 31;
+#pragma unroll
+      for (int i = 0; i < direct_rows; ++i) above[i] += u32(centres[i] - level) >> 31;
+    };
+    const T* line = source.row(top - window.rows / 2 + down);
     if (line && within) {
-      for (i32 x = left; x < left + window.columns; ++x) visit(line[x * planes.channels]);
+      line += left * planes.channels;
+#pragma unroll 1
+      for (i32 x = window.columns; x > 0; --x, line += planes.channels) visit(*line);
     } else {
 #pragma unroll 1
       for (i32 x = left; x < left + window.columns; ++x) visit(source.at(line, x));
     }
+#pragma unroll
+    for (int i = 0; i < direct_rows; ++i) {
+      if (u32(down - i) < u32(window.rows)) below[i] += window.columns - above[i], counted[i] += known;
+    }
   }
-  out[planes.row_start(image, y) + sample] = T(window.equalized(centre, below, counted));
+#pragma unroll
+  for (int i = 0; i < direct_rows; ++i) {
+    if (i < outputs) out[first + i64(i) * width] = T(window.equalized(centres[i], below[i], counted[i]));
+  }
 }
 
 __device__ __forceinline__ i32 warp_total(i32 value) {

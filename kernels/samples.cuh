@@ -52,7 +52,17 @@ template <class T> __device__ __forceinline__ void store_four(T* target, i32 lef
 // Calls visit(place, value) for this thread's samples that `marks`, unless null, lets count.
 template <class T, class Visit>
 __device__ __forceinline__ void sweep(const T* source, const u8* marks, i32 count, Visit visit) {
-  for (i32 at = threadIdx.x * sweep_places; at < count; at += sweep_step) {
+  i32 at = threadIdx.x * sweep_places;
+  if (!marks && is_aligned<Four<T>>(source)) {
+#pragma unroll 1
+    for (; at + sweep_places <= count; at += sweep_step) {
+      const Four<T> values = *reinterpret_cast<const Four<T>*>(source + at);
+#pragma unroll
+      for (int place = 0; place < sweep_places; ++place) visit(place, values.at[place]);
+    }
+  }
+#pragma unroll 1
+  for (; at < count; at += sweep_step) {
     const Four<T> values = load_four(source + at, count - at);
     const Four<u8> counted = marks ? load_four(marks + at, count - at) : Four<u8>{{1, 1, 1, 1}};
 #pragma unroll

@@ -18,7 +18,8 @@ def count_levels(images: Array, bins: Bins, mask: Array = None) -> Array:
     span, spans = (-(-channels * bins.levels // spans), spans) if spans <= _MOST_SPANS else (0, 1)
     # A piece must outweigh the clearing and handing in of its counters.
     blocks, shape = pieces(images, 16 if span <= 1024 else 64, mask)
-    Kernel("levels.cu", f"count_levels<{c_type(images.dtype)}>").launch(
+    name = f"count_levels<{c_type(images.dtype)}, {'true' if span else 'false'}>"
+    Kernel("levels.cu", name).launch(
         blocks * spans,
         count,
         THREADS,

@@ -9,9 +9,10 @@ from gpufilt.core.windows import Window
 
 # As in local_counts.cu.
 _THREADS = 128
+_DIRECT_ROWS = 8
 _RUN = 256
-# A sliding step costs each of 32 lanes some 100 instructions; a direct comparison takes about 5.
-_LARGEST_DIRECT_AREA = 625
+# Sliding occupies a whole warp for each pixel, which costs as much as comparing this many samples.
+_LARGEST_DIRECT_AREA = 6400
 
 
 def equalize_windows(
@@ -20,7 +21,10 @@ def equalize_windows(
     count, rows, columns, channels = images.shape
     by_cost = "direct" if window.area <= _LARGEST_DIRECT_AREA else "sliding"
     if chosen("local_equalize", by_cost) == "direct":
-        name, blocks = "equalize_directly", -(-columns * channels // _THREADS) * rows
+        name, blocks = (
+            "equalize_directly",
+            -(-columns * channels // _THREADS) * -(-rows // _DIRECT_ROWS),
+        )
     else:
         name, blocks = (
             "equalize_sliding",

@@ -64,7 +64,9 @@ def _table(like: Array, make: Callable[[Window], np.ndarray[Any, Any]], window: 
 
 
 def _cheapest_method(window: Window, itemsize: int) -> str:
-    if max(window.rows, window.columns) <= 32:
+    # Beyond 16 columns a word of bits holds one row, and wide types have many bits to go through.
+    sorts_sooner = itemsize >= 4 and window.packed is None and min(window[:2]) > 16
+    if max(window.rows, window.columns) <= 32 and not sorts_sooner:
         return "bits"
     return "histograms" if itemsize == 1 and window.area <= _LARGEST_HISTOGRAM else "slices"
 
