@@ -9,6 +9,21 @@
 constexpr int window_tile_width = 128;
 constexpr int window_threads = 256;
 
+// An unsigned product that widens and adds is one instruction; with signs it takes eight.
+template <class T> __device__ __forceinline__ T* rows_below(T* place, u32 rows, u32 width) {
+  return place + u64(rows) * width;
+}
+
+// Four cells, with `upper` in their low halves and `lower` in the high ones.
+template <class Cell, class Staged>
+__device__ __forceinline__ Pack<Cell, quad> pair_up(Pack<Staged, quad> upper,
+                                                    Pack<Staged, quad> lower) {
+  Pack<Cell, quad> cells;
+#pragma unroll
+  for (int i = 0; i < quad; ++i) cells.at[i].bits = upper.at[i] | u32(lower.at[i]) << 16;
+  return cells;
+}
+
 // Asking for only one block at a time keeps the compiler from spilling to save registers.
 template <class Program, class T, class Staged, class Cell, class Out>
 __global__ void __launch_bounds__(window_threads, 1)
@@ -35,37 +50,35 @@ __global__ void __launch_bounds__(window_threads, 1)
   const i32 bottom = top + cells / pitch + (paired ? tile_rows : 0);
   const bool is_plain = top >= 0 && bottom <= planes.rows && left >= 0 && left + pitch <= width &&
                         width % quad == 0 && is_aligned<Wide>(source.pixels);
-  const auto plain_quad_at = [&](i32 row, i32 sample) {
-    const Wide wide = *reinterpret_cast<const Wide*>(source.pixels + i64(row) * width + sample);
-    Pack<Staged, quad> staged;
-#pragma unroll
-    for (int i = 0; i < quad; ++i) staged.at[i] = to_staged<Staged>(wide.at[i]);
-    return staged;
-  };
   bool holds_nan = false;
+  const auto stage = [&](auto quad_at) {
 #pragma unroll 1
-  for (u32 cell = threadIdx.x * quad; cell < cells; cell += window_threads * quad) {
-    const i32 row = top + i32(cell / pitch), sample = left + i32(cell % pitch);
-    [[maybe_unused]] Pack<Staged, quad> upper, lower;
-    if (is_plain) {
-      upper = plain_quad_at(row, sample);
-      if constexpr (paired) lower = plain_quad_at(row + tile_rows, sample);
-    } else {
-      upper = source.quad_at(row, sample);
-      if constexpr (paired) lower = source.quad_at(row + tile_rows, sample);
-    }
-    Pack<Cell, quad> staged;
-    if constexpr (paired) {
+    for (u32 cell = threadIdx.x * quad; cell < cells; cell += window_threads * quad) {
+      const u32 row = cell / pitch, sample = cell % pitch;
+      auto& staged = *reinterpret_cast<Pack<Cell, quad>*>(tile + cell);
+      const Pack<Staged, quad> upper = quad_at(row, sample);
+      if constexpr (paired) {
+        staged = pair_up<Cell>(upper, quad_at(row + tile_rows, sample));
+      } else {
+        staged = upper;
+      }
+      if constexpr (Program::marks_nan) {
 #pragma unroll
-      for (int i = 0; i < quad; ++i) staged.at[i].bits = upper.at[i] | u32(lower.at[i]) << 16;
-    } else {
-      staged = upper;
+        for (int i = 0; i < quad; ++i) holds_nan |= upper.at[i] == greatest<Staged>;
+      }
     }
-    *reinterpret_cast<Pack<Cell, quad>*>(tile + cell) = staged;
-    if constexpr (Program::marks_nan) {
+  };
+  if (is_plain) {
+    const T* corner = source.pixels + i64(top) * width + left;
+    stage([&](u32 row, u32 sample) {
+      const Wide wide = *reinterpret_cast<const Wide*>(rows_below(corner, row, width) + sample);
+      Pack<Staged, quad> staged;
 #pragma unroll
-      for (int i = 0; i < quad; ++i) holds_nan |= upper.at[i] == greatest<Staged>;
-    }
+      for (int i = 0; i < quad; ++i) staged.at[i] = to_staged<Staged>(wide.at[i]);
+      return staged;
+    });
+  } else {
+    stage([&](i32 row, i32 sample) { return source.quad_at(top + row, left + sample); });
   }
   holds_nan = __syncthreads_or(holds_nan);
 
@@ -81,7 +94,7 @@ __global__ void __launch_bounds__(window_threads, 1)
     return tile[(Program::above + group + row) * pitch + lead + across + offset * channels];
   };
   const auto put = [&](int row, Out value) {
-    if (group + row < rows_left) column[i64(group + row) * width] = value;
+    if (row < rows_left - group) *rows_below(rows_below(column, group, width), row, width) = value;
   };
 #pragma unroll 1
   for (group = first_group; group < last_group; group += group_step) {
