@@ -33,7 +33,8 @@ __global__ void __launch_bounds__(512, 1)
     for (i32 y = top + threadIdx.x / warp_lanes; y < top + tiles.height; y += warps) {
       const T* row = images + planes.row_start(image, source_index(y, planes.rows, mode_mirror));
       for (i32 x = left + threadIdx.x % warp_lanes; x < left + tiles.width; x += warp_lanes) {
-        const i32 level = row[source_index(x, planes.columns, mode_mirror) * planes.channels + channel];
+        const i32 level =
+            row[source_index(x, planes.columns, mode_mirror) * planes.channels + channel];
         if (level != gap) visit(level);
       }
     }
@@ -93,7 +94,8 @@ __global__ void __launch_bounds__(512, 1)
     for (i32 at = first + threadIdx.x; at < lesser(first + span, gap); at += blockDim.x) {
       const i32 level = meanings ? meanings[at] : at;
       const i32 whole = stepped ? each * (level + 1) + lesser(level / step + 1, rest) : 0;
-      tables[at] = saturate<u16>((f32(counters[at - first] + whole) + f32(level + 1) * slope) * scale);
+      tables[at] =
+          saturate<u16>((f32(counters[at - first] + whole) + f32(level + 1) * slope) * scale);
     }
     __syncthreads();
   }
@@ -131,12 +133,14 @@ __global__ void __launch_bounds__(blend_threads)
   const i64 row_entries = tiles.columns * tile_entries;
   tables += image * tiles.rows * row_entries + sample % planes.channels * tiles.entries;
   const Between across(sample / planes.channels, 1 / f32(tiles.width), 0, tiles.columns);
-  const u16 *lefts = tables + across.before * tile_entries, *rights = tables + across.after * tile_entries;
+  const u16 *lefts = tables + across.before * tile_entries,
+            *rights = tables + across.after * tile_entries;
   const f32 inverse_height = 1 / f32(tiles.height);
   for (i32 y = top; y < lesser(top + blend_rows, stop); ++y) {
     const Between down(y, inverse_height, tiles.first, tiles.rows);
     const i64 at = planes.row_start(image, y) + sample;
-    const i64 upper = down.before * row_entries + images[at], lower = down.after * row_entries + images[at];
+    const i64 upper = down.before * row_entries + images[at],
+              lower = down.after * row_entries + images[at];
     out[at] = saturate<T>(
         down.mix(across.mix(lefts[upper], rights[upper]), across.mix(lefts[lower], rights[lower])));
   }

@@ -55,7 +55,9 @@ template <class To, class From> __device__ __forceinline__ To saturate(From valu
     return rounded >= From(greatest<To>) ? greatest<To> : To(rounded);
   } else {
     if constexpr (i64(least<From>) < i64(least<To>)) value = greater(value, From(least<To>));
-    if constexpr (u64(greatest<From>) > u64(greatest<To>)) value = lesser(value, From(greatest<To>));
+    if constexpr (u64(greatest<From>) > u64(greatest<To>)) {
+      value = lesser(value, From(greatest<To>));
+    }
     return To(value);
   }
 }

@@ -115,7 +115,8 @@ __global__ void __launch_bounds__(plane_threads, 4)
   }
   // That of the last counted level up to this one; -1 if there is none.
   const auto rank_of = [&](i32 level) {
-    return words ? before[level / 32] + __popc(present[level / 32] << (31 - level % 32)) - 1 : level;
+    return words ? before[level / 32] + __popc(present[level / 32] << (31 - level % 32)) - 1
+                 : level;
   };
 
   u32 carried = 0;

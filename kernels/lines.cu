@@ -42,7 +42,9 @@ __global__ void __launch_bounds__(line_threads)
     const i32 y = source_index(planes.top + row + step * lines.down, planes.rows, planes.mode);
     const i32 x = source_index(column + step * lines.across, planes.columns, planes.mode);
     Key<T> key = fill;
-    if ((y | x) >= 0) key = to_key(images[planes.row_start(image, y) + x * planes.channels + channel]);
+    if ((y | x) >= 0) {
+      key = to_key(images[planes.row_start(image, y) + x * planes.channels + channel]);
+    }
     keys[i] = key;
     if constexpr (is_float<T>) holds_nan |= key == greatest<Key<T>>;
   }

@@ -19,7 +19,8 @@ template <class T> struct Extended {
   Planes planes;
   i32 outside;
 
-  __device__ Extended(const T* images, const T* fills, Planes shape, i64 image, i32 channel, i32 gap)
+  __device__ Extended(const T* images, const T* fills, Planes shape, i64 image, i32 channel,
+                      i32 gap)
       : plane(images + shape.row_start(image, 0) + channel),
         planes(shape),
         outside(shape.mode == mode_constant ? fills[image * shape.channels + channel] : gap) {}
@@ -44,7 +45,8 @@ __global__ void __launch_bounds__(local_threads, 4)
                       Planes planes, LocalWindow window) {
   const i32 width = planes.width(), strips = (width + local_threads - 1) / local_threads;
   const i32 sample = blockIdx.x % strips * local_threads + threadIdx.x;
-  const i32 top = blockIdx.x / strips * direct_rows, outputs = lesser(direct_rows, planes.rows - top);
+  const i32 top = blockIdx.x / strips * direct_rows,
+            outputs = lesser(direct_rows, planes.rows - top);
   const i64 image = batch_index();
   if (image >= planes.images || sample >= width) return;
   const Extended<T> source(images, fills, planes, image, sample % planes.channels, window.levels);
@@ -54,7 +56,9 @@ __global__ void __launch_bounds__(local_threads, 4)
 
   i32 centres[direct_rows], below[direct_rows] = {}, counted[direct_rows] = {};
 #pragma unroll
-  for (int i = 0; i < direct_rows; ++i) centres[i] = images[first + i64(lesser(i, outputs - 1)) * width];
+  for (int i = 0; i < direct_rows; ++i) {
+    centres[i] = images[first + i64(lesser(i, outputs - 1)) * width];
+  }
 #pragma unroll 1
   for (i32 down = 0; down < window.rows + outputs - 1; ++down) {
     // Signs are added, as a shift and an addition are one instruction.
@@ -75,12 +79,16 @@ __global__ void __launch_bounds__(local_threads, 4)
     }
 #pragma unroll
     for (int i = 0; i < direct_rows; ++i) {
-      if (u32(down - i) < u32(window.rows)) below[i] += window.columns - above[i], counted[i] += known;
+      if (u32(down - i) < u32(window.rows)) {
+        below[i] += window.columns - above[i], counted[i] += known;
+      }
     }
   }
 #pragma unroll
   for (int i = 0; i < direct_rows; ++i) {
-    if (i < outputs) out[first + i64(i) * width] = T(window.equalized(centres[i], below[i], counted[i]));
+    if (i < outputs) {
+      out[first + i64(i) * width] = T(window.equalized(centres[i], below[i], counted[i]));
+    }
   }
 }
 
@@ -104,7 +112,8 @@ __global__ void __launch_bounds__(local_threads)
   __shared__ T pixels[warps][local_run], sorted_pixels[warps][local_run];
   const i32 lane = threadIdx.x % warp_lanes, warp = threadIdx.x / warp_lanes;
   const i32 strips = (planes.width() + warps - 1) / warps, top = blockIdx.x / strips * local_run;
-  const i32 sample = blockIdx.x % strips * warps + warp, steps = lesser(local_run, planes.rows - top);
+  const i32 sample = blockIdx.x % strips * warps + warp,
+            steps = lesser(local_run, planes.rows - top);
   const i64 image = batch_index();
   if (image >= planes.images || sample >= planes.width()) return;
   const Extended<T> source(images, fills, planes, image, sample % planes.channels, window.levels);
@@ -114,7 +123,8 @@ __global__ void __launch_bounds__(local_threads)
 
   for (i32 step = lane; step < local_run; step += warp_lanes) {
     histogram[step] = 0;
-    centres[step] = step < steps ? images[planes.row_start(image, top + step) + sample] : greatest<T>;
+    centres[step] =
+        step < steps ? images[planes.row_start(image, top + step) + sample] : greatest<T>;
   }
   __syncwarp();
   if constexpr (sizeof(T) > 1) {
@@ -133,7 +143,8 @@ __global__ void __launch_bounds__(local_threads)
     } else {
       i32 darker = 0;
 #pragma unroll
-      for (i32 half = local_run / 2; half; half /= 2) darker += sorted[darker + half - 1] < level ? half : 0;
+      for (i32 half = local_run / 2; half; half /= 2)
+        darker += sorted[darker + half - 1] < level ? half : 0;
       return darker + (sorted[darker] < level);
     }
   };
@@ -149,7 +160,8 @@ __global__ void __launch_bounds__(local_threads)
     const T* entering = source.row(upper + step + window.rows - 1);
     const T* leaving = source.row(upper + step - 1);
     for (i32 x = left + lane; x < left + window.columns; x += warp_lanes) {
-      const i32 fresh = source.at(entering, x), old = step > 0 ? source.at(leaving, x) : window.levels;
+      const i32 fresh = source.at(entering, x),
+                old = step > 0 ? source.at(leaving, x) : window.levels;
       if (fresh != old) update(fresh, 1), update(old, -1);
     }
     if (step < 0) continue;

@@ -172,9 +172,10 @@ template <class T> struct SlicedTile {
       i32 signs = -1;
 #pragma unroll
       for (int row = 0; row < own_rows; ++row) {
-        const u32 held = shape.is_rectangle
-                             ? in_columns & __ballot_sync(whole_warp, u32(y - row) < u32(shape.rows))
-                             : transposed(shape.stretch(y - row, item.x - 31));
+        const u32 held =
+            shape.is_rectangle
+                ? in_columns & __ballot_sync(whole_warp, u32(y - row) < u32(shape.rows))
+                : transposed(shape.stretch(y - row, item.x - 31));
         if (needs[row] >= 0) {
           needs[row] -= __popc(held);
           last_words[row] = held, last_places[row] = first;
@@ -207,13 +208,14 @@ __global__ void __launch_bounds__(slice_threads)
   const i32 first_row = place / across * slice_tile, first_column = place % across * slice_tile;
   const i32 rows = lesser(slice_tile, planes.out_rows - first_row);
   const i32 columns = lesser(slice_tile, planes.columns - first_column);
-  const Tile tile{shared,
-                  Region<T>(images, planes, selection, image, channel, first_row, first_column, fill),
-                  Shape{bitmaps, selection.rows, selection.columns, selection.is_rectangle != 0},
-                  rows + selection.rows - 1,
-                  columns + selection.columns - 1,
-                  i32(threadIdx.x % warp_lanes),
-                  i32(threadIdx.x / warp_lanes)};
+  const Tile tile{
+      shared,
+      Region<T>(images, planes, selection, image, channel, first_row, first_column, fill),
+      Shape{bitmaps, selection.rows, selection.columns, selection.is_rectangle != 0},
+      rows + selection.rows - 1,
+      columns + selection.columns - 1,
+      i32(threadIdx.x % warp_lanes),
+      i32(threadIdx.x / warp_lanes)};
   const i32 x = warp_lanes - 1 - tile.lane, first_y = tile.warp * own_rows;
   const auto least_of = [](auto a, auto b) { return lesser(a, b); };
 

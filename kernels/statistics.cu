@@ -21,7 +21,8 @@ __device__ __forceinline__ void reduce_channels(const V (&values)[sweep_places],
   if (channel >= channels) return;
   V result = room[channel];
   for (int at = channel + channels; at < 12; at += channels) result = combine(result, room[at]);
-  partials[((batch_index() * gridDim.x + blockIdx.x) * channels + channel) * 2 + which] = f64(result);
+  partials[((batch_index() * gridDim.x + blockIdx.x) * channels + channel) * 2 + which] =
+      f64(result);
 }
 
 template <class T>

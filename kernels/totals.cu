@@ -26,7 +26,9 @@ __global__ void __launch_bounds__(total_threads)
   for (i32 i = threadIdx.x; i < count; i += total_threads) {
     Program::run(inputs[i]..., parameters, [&](int, auto term) { sum += Sum(term); });
   }
-  for (int step = warp_lanes / 2; step > 0; step /= 2) sum += __shfl_xor_sync(whole_warp, sum, step);
+  for (int step = warp_lanes / 2; step > 0; step /= 2) {
+    sum += __shfl_xor_sync(whole_warp, sum, step);
+  }
   if (threadIdx.x % warp_lanes == 0) of_warps[threadIdx.x / warp_lanes] = sum;
   __syncthreads();
   if (threadIdx.x != 0) return;
