@@ -1,10 +1,17 @@
 """Inputs and comparisons that many tests share."""
 
 import numpy as np
+import pytest
+
+from gpufilt.backends.cpu.target import FEATURES
 
 DTYPES = ["bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"]
 DTYPES += ["float16", "float32", "float64"]
 MAIN_DTYPES = ["uint8", "uint16", "float32"]
+
+needs_fma = pytest.mark.skipif(
+    not FEATURES & {"fma", "neon"}, reason="without fused multiply-add, the last bit differs"
+)
 
 
 def random_image(rng, shape, dtype):

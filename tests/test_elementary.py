@@ -6,6 +6,7 @@ from gpufilt.backends.primitives.pixels import run_pixels
 from gpufilt.programs import elementary
 from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.values import where
+from tests.support import needs_fma
 
 FUNCTIONS = {
     "log": (elementary.log, np.log),
@@ -72,6 +73,7 @@ def test_special_values(backend, dtype):
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
+@needs_fma
 def test_both_backends_give_the_same_bits(emulator, rng, dtype):
     for name in FUNCTIONS:
         values = arguments(rng, name, dtype)

@@ -8,7 +8,7 @@ from gpufilt.core.placement import Placement, placed
 from gpufilt.programs.pixel import PixelProgram
 from gpufilt.programs.randomness import philox
 from gpufilt.programs.values import where
-from tests.support import assert_same, random_image
+from tests.support import assert_same, needs_fma, random_image
 
 # Counter, key and output of Philox4x32-10, from the known-answer tests of Random123.
 KNOWN_ANSWERS = [
@@ -113,6 +113,7 @@ def test_devices_and_thread_counts_agree(emulator, rng, function, arguments):
 
 
 @pytest.mark.parametrize("name", ["gaussian", "laplace", "erlang"])
+@needs_fma
 def test_devices_give_the_same_float_bits(emulator, name):
     zeros = np.zeros((40, 100), np.float32)
     on_gpu = gf.add_noise(gf.to_device(zeros, "cuda:0"), name, 3, order=9, seed=5).get()

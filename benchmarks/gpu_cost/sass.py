@@ -1,8 +1,9 @@
 """Estimating how many SASS instructions a launch executes.
 
 An instruction runs at most as often as its loop repeats, and at most as often as each source line
-that it was inlined through within that loop. The emulator counts both, and the smaller bound is taken. A loop
-that the compiler unrolled is known by the copies of its loads and stores. Idle lanes count nothing.
+that it was inlined through within that loop. The emulator counts both, and the smaller bound is
+taken. A loop that the compiler unrolled is known by the copies of its loads and stores. Idle lanes
+count nothing.
 """
 
 import math

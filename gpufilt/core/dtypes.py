@@ -1,5 +1,6 @@
 """Which dtypes go in, which come out, and which the primitives see."""
 
+import functools
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +50,7 @@ def float_result(source: DType, dtype: DTypeLike | None = None) -> DType:
     return same_result(FLOAT64 if wide else FLOAT32, dtype)
 
 
+@functools.cache
 def limits(dtype: DType) -> tuple[int, int]:
     """The least and greatest value of bool or an integer dtype."""
     if dtype.kind == "b":

@@ -1,5 +1,6 @@
 """The grey scale: which values are black and white, by dtype, ``levels`` or ``value_range``."""
 
+import functools
 import math
 from typing import NamedTuple, TypeAlias
 
@@ -43,6 +44,7 @@ class GreyScale(NamedTuple):
             )
 
 
+@functools.cache
 def natural_scale(dtype: DType) -> GreyScale | None:
     """The scale that a dtype implies; 32- and 64-bit integers imply none."""
     if dtype.kind == "f":

@@ -13,7 +13,7 @@ from gpufilt.backends.cpu.memory import element_pointer
 from gpufilt.backends.cpu.vector_ir import INDEX, WORD
 
 # The words of ``tasks``.
-_NEXT, _COUNT, _THREADS, _SCRATCH_STRIDE, _CREW = range(5)
+_NEXT, COUNT, THREADS, SCRATCH_STRIDE, CREW, WORDS = range(6)
 
 
 class _Claims(types.SimpleIteratorType):
@@ -39,11 +39,11 @@ def claimed(typing: Any, tasks: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         words = element_pointer(context, builder, tasks, arguments[0], INDEX(0))
-        threads = _word(builder, words, _THREADS)
+        threads = _word(builder, words, THREADS)
         with builder.if_then(builder.icmp_signed(">", threads, INDEX(1))):
-            builder.store(INDEX(1), builder.gep(words, [INDEX(_THREADS)]))
-            job = _job(context, builder, tasks, _word(builder, words, _SCRATCH_STRIDE))
-            crew = _word(builder, words, _CREW)
+            builder.store(INDEX(1), builder.gep(words, [INDEX(THREADS)]))
+            job = _job(context, builder, tasks, _word(builder, words, SCRATCH_STRIDE))
+            crew = _word(builder, words, CREW)
             share = _word(builder, builder.inttoptr(crew, INDEX.as_pointer()), SHARE)
             share = builder.inttoptr(share, ir.FunctionType(INDEX, [INDEX] * 3).as_pointer())
             builder.call(share, [crew, builder.ptrtoint(job, INDEX), threads])
@@ -93,5 +93,5 @@ def _entry(kernel: Any, job_type: Any, scratch: int) -> Any:
 def _claim_next(context: Any, builder: Any, signature: Any, arguments: Any, result: Any) -> None:
     counter = builder.gep(arguments[0], [INDEX(_NEXT)])
     task = builder.atomic_rmw("add", counter, INDEX(1), "monotonic")
-    result.set_valid(builder.icmp_signed("<", task, _word(builder, arguments[0], _COUNT)))
+    result.set_valid(builder.icmp_signed("<", task, _word(builder, arguments[0], COUNT)))
     result.yield_(task)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt.backends.cpu.claiming import COUNT, CREW, SCRATCH_STRIDE, THREADS, WORDS
 from gpufilt.backends.cpu.crew import crew_of
 from gpufilt.core.threads import get_num_threads
 
@@ -36,9 +37,12 @@ def run_tasks(
     The kernel loops ``for task in claimed(tasks)``, and may get no task. ``scratch`` is its
     thread's own, with room for ``memory.carve`` to align a dozen pieces.
     """
-    threads = min(thread_count(cycles), count, most_threads or count) or 1
     stride = (scratch_bytes + _SCRATCH_SLACK + 127) & -128
-    tasks = np.array((0, count, threads, stride, threads > 1 and crew_of(threads)), np.int64)
+    tasks, threads = np.zeros(WORDS, np.int64), thread_count(cycles)
+    tasks[COUNT] = count
+    if threads > 1:
+        threads = max(min(threads, count, most_threads or count), 1)
+        tasks[THREADS], tasks[SCRATCH_STRIDE], tasks[CREW] = threads, stride, crew_of(threads)
     kernel(tasks, np.empty(threads * stride, np.uint8), *arguments)
 
 

@@ -30,7 +30,7 @@ _NO_MASK = read_only(np.empty(0, np.uint8))
 
 
 def as_bytes(array: Array) -> Array:
-    return array.reshape(-1).view(np.uint8)
+    return np.frombuffer(array, np.uint8)
 
 
 def ranges_of(bins: Bins) -> Array:
