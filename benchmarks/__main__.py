@@ -19,6 +19,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("patterns", nargs="*", help="regular expressions for the rows' names")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    parser.add_argument(
+        "--passes",
+        type=int,
+        default=1,
+        help="how often the races with a target are gone through; more outlast a busy host",
+    )
     parser.add_argument("--list", action="store_true", help="name the rows and run nothing")
     options = parser.parse_args(arguments)
     try:
@@ -34,16 +40,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # New processes are to find bytecode, as they do for an installed package.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with device_of(gf.to_device(np.zeros(1), device)):
-        _run_races([row for row in rows if isinstance(row, Race)], device)
+        _run_races([row for row in rows if isinstance(row, Race)], device, options.passes)
     if device == "cpu":
         _measure_limits([row for row in rows if isinstance(row, Limit)])
 
 
-def _run_races(races: list[Race], device: str) -> None:
+def _run_races(races: list[Race], device: str, passes: int) -> None:
     if races:
         print(report.heading(report.CPU_COLUMNS if device == "cpu" else report.GPU_COLUMNS))
-    for race in races:
-        print(report.race_line(race, racing.run(race, device)), flush=True)
+    results: dict[str, racing.Result] = {}
+    for passes_left in reversed(range(max(passes, 1))):
+        for race in races:
+            if race.name in results:
+                results[race.name] = racing.run_again(race, results[race.name], device)
+            elif race.target is not None or not passes_left:
+                results[race.name] = racing.run(race, device)
+            if not passes_left:
+                print(report.race_line(race, results[race.name]), flush=True)
 
 
 def _measure_limits(limits: list[Limit]) -> None:

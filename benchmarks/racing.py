@@ -32,7 +32,27 @@ def check(race: Race, device: str) -> list[Peer]:
 
 
 def run(race: Race, device: str) -> Result:
-    peers, image = check(race, device), race.make()
+    return _time(race, check(race, device), device)
+
+
+def run_again(race: Race, earlier: Result, device: str) -> Result:
+    """Each entrant's best speed, over ``earlier`` and another run."""
+
+    def best(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
+        return {name: max(speed, second[name]) for name, speed in first.items()}
+
+    entered = race.peers if device == "cpu" else race.gpu_peers
+    later = _time(race, [peer for peer in entered if peer.name in earlier.peers], device)
+    return Result(
+        max(earlier.ours, later.ours),
+        max(earlier.copy, later.copy),
+        best(earlier.peers, later.peers),
+        best(earlier.with_transfers, later.with_transfers),
+    )
+
+
+def _time(race: Race, peers: list[Peer], device: str) -> Result:
+    image = race.make()
     entrants = [("gpufilt", race.ours, image)]
     entrants += [(peer.name, peer.run, corner(image, peer.crop)) for peer in peers]
     copy = ("copy", lambda array: array.copy(), image)

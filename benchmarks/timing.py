@@ -8,7 +8,7 @@ Clock = Callable[[Run], float]
 
 _ROUNDS = 5
 _TURN_SECONDS = 0.015
-_LEAST_TURNS = 100  # worth of time in all: on a shared host, slow spells last a second or so
+_LEAST_TURNS = 40  # worth of time in all, however few the runs
 
 
 def wall_clock(run: Run) -> float:

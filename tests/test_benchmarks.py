@@ -65,6 +65,14 @@ def test_the_command_runs_on_a_gpu(emulator, monkeypatch, capsys):
     assert {launch.device for launch in emulator.launches} == {1}
 
 
+def test_passes_keep_the_best_of_each_entrant(monkeypatch, capsys):
+    seconds = iter([[3e-6, 2e-6, 1e-6], [1e-6, 6e-6, 1e-6]])
+    monkeypatch.setattr(timing, "best_times", lambda runs, clock: next(seconds))
+    monkeypatch.setattr("benchmarks.__main__.all_rows", lambda: [race(Peer("twin", gf.max_median))])
+    main(["--passes", "2"])
+    assert "| row | 600 | twin 300 | 2x |" in capsys.readouterr().out
+
+
 def test_rows_have_distinct_names(capsys):
     main(["--list"])
     names = capsys.readouterr().out.splitlines()
