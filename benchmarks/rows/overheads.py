@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import gpufilt as gf
 from benchmarks import timing
@@ -50,8 +51,9 @@ def _in_new_process(setup: str, code: str, runs: int = 3, **environment: str) ->
 def _first_call(setup: str, code: str, warm: bool) -> float:
     if warm:
         return _in_new_process(setup, code)
-    with tempfile.TemporaryDirectory() as cache:
-        return _in_new_process(setup, code, 1, GPUFILT_CACHE_DIR=cache)
+    with tempfile.TemporaryDirectory() as folder:
+        caches = [str(Path(folder, name)) for name in "abc"]
+        return min(_in_new_process(setup, code, 1, GPUFILT_CACHE_DIR=cache) for cache in caches)
 
 
 def _times(function: Filter, *images: object) -> list[float]:
