@@ -89,15 +89,19 @@ __global__ void __launch_bounds__(window_threads, 1)
   const i32 last_group = lesser(tile_rows, rows_left);
   constexpr int group_step = window_threads / window_tile_width * Program::rows;
   Out* const column = out + planes.out_row_start(image, first_row) + first_sample + across;
+  // A pointer that moves on keeps the compiler from holding each row's offset in registers.
   i32 group;
+  Out* line;
+  const auto start = [&] { group = first_group, line = rows_below(column, group, width); };
+  const auto advance = [&] { group += group_step, line = rows_below(line, group_step, width); };
   const auto tap = [&](int row, int offset) {
     return tile[(Program::above + group + row) * pitch + lead + across + offset * channels];
   };
   const auto put = [&](int row, Out value) {
-    if (row < rows_left - group) *rows_below(rows_below(column, group, width), row, width) = value;
+    if (row < rows_left - group) *rows_below(line, row, width) = value;
   };
 #pragma unroll 1
-  for (group = first_group; group < last_group; group += group_step) {
+  for (start(); group < last_group; advance()) {
     Program::run(tap, parameters, [&](int row, auto value) {
       if constexpr (paired) {
         put(row, Out(value.bits));
@@ -111,7 +115,7 @@ __global__ void __launch_bounds__(window_threads, 1)
   if constexpr (Program::marks_nan) {
     if (!holds_nan) return;
 #pragma unroll 1
-    for (group = first_group; group < last_group; group += group_step) {
+    for (start(); group < last_group; advance()) {
       Program::find_nan(tap, parameters, [&](int row, bool is_nan) {
         if (is_nan) put(row, from_key<Out>(greatest<Key<Out>>));
       });
