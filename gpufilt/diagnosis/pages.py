@@ -40,7 +40,8 @@ class Page(NamedTuple):
         run = int(np.searchsorted(np.cumsum(counts), index, "right"))
         series = image.series[run]
         pixels = np.delete(series.frames[index - sum(counts[:run])], series.alpha_channels, axis=-1)
-        pixels = nodata.as_nan(pixels, series.metadata.nodata)
+        # In C order, or each filter that `compare` times would begin with a copy.
+        pixels = np.ascontiguousarray(nodata.as_nan(pixels, series.metadata.nodata))
         return cls(pixels, series, str(image.format), number, sum(counts))
 
     @property
