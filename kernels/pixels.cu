@@ -10,9 +10,10 @@ template <int Inputs> struct Runs {
   i64 strides[Inputs][2];  // of each input, from image to image and from row to row
 };
 
-// No pointer is __restrict__, as an input may be the output.
+// No pointer is __restrict__, as an input may be the output. Naming a number of blocks keeps the
+// compiler from spilling a long program to save registers.
 template <class Program, class Out, class... In>
-__global__ void __launch_bounds__(pixel_threads)
+__global__ void __launch_bounds__(pixel_threads, 2)
     run_pixels(Out* out, Runs<sizeof...(In)> runs, typename Program::Parameters parameters,
                const In*... inputs) {
   const i64 line = batch_index();

@@ -6,7 +6,7 @@ constexpr int position_threads = 256;
 constexpr int tile_rows = 16, tile_samples = 64;
 
 template <class Program, class In, class Out>
-__global__ void __launch_bounds__(position_threads)
+__global__ void __launch_bounds__(position_threads, 2)
     run_positioned(const In* __restrict__ images, Out* __restrict__ out,
                    const u32* __restrict__ corners, Planes planes,
                    typename Program::Parameters parameters) {

@@ -11,7 +11,7 @@ template <int Inputs> struct Batch {
 };
 
 template <class Program, class Sum, class... In>
-__global__ void __launch_bounds__(total_threads)
+__global__ void __launch_bounds__(total_threads, 4)
     sum_pixels(f64* __restrict__ partial, Batch<sizeof...(In)> batch,
                typename Program::Parameters parameters, const In*... inputs) {
   __shared__ Sum of_warps[total_threads / warp_lanes];

@@ -7,7 +7,8 @@ from importlib import resources
 import pytest
 
 import gpufilt as gf
-from gpufilt.selfcheck import checks
+from gpufilt.core.registry import OPERATIONS
+from gpufilt.selfcheck import Check, checks
 
 KERNEL = re.compile(r"__global__\s+void\s+(?:__launch_bounds__\([^{;]*?\)\s+)?(\w+)\(")
 
@@ -34,3 +35,7 @@ def test_the_variant_for_each_architecture_compiles(emulator, monkeypatch, archi
     (check,) = checks(["min_median"])
     gf.min_median(gf.to_device(check.images(), "cuda"))
     assert emulator.launches[0].module.build_for(architecture).registers > 0
+
+
+def test_a_long_pixel_program_does_not_spill(emulator):
+    assert Check(OPERATIONS["gamma"], "int64").fault_on("cuda:0") is None

@@ -105,7 +105,12 @@ def test_tiny_and_extreme_images(backend, name, sweep_dtype):
     for tiny in (images[:1, :1, :1], ends, np.full_like(ends, images.max()), np.zeros_like(ends)):
         expected = check.run(tiny)
         assert np.isfinite(expected).all()
-        assert_agree(check, backend.get(check.run(backend.put(tiny))), expected)
+        actual = backend.get(check.run(backend.put(tiny)))
+        if check.operation.result == "float":  # where terms cancel, the input sets the tolerance
+            tolerance = 1e-5 * max(float(tiny.max()), float(np.abs(expected).max()))
+            np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, strict=True)
+        else:
+            assert_agree(check, actual, expected)
 
 
 @pytest.mark.parametrize("name", NAMES)
