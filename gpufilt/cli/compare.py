@@ -9,8 +9,8 @@ from typer import Option
 from gpufilt import io
 from gpufilt.backends.devices import resolve_device
 from gpufilt.batch.pipeline import Pipeline
+from gpufilt.cli.options import Device, File, MaxPixels, Overwrite, PageNumber
 from gpufilt.cli.printing import printable, usage_errors
-from gpufilt.cli.sheet_options import Device, File, MaxPixels, Overwrite, PageNumber
 from gpufilt.diagnosis.comparison import USUAL_CANDIDATES, Comparison
 from gpufilt.diagnosis.drawing import check_sheet
 from gpufilt.diagnosis.pages import Page

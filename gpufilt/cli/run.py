@@ -13,6 +13,7 @@ from typer import Argument, Exit, Option
 from gpufilt import io
 from gpufilt.batch.job import Job
 from gpufilt.batch.pipeline import Pipeline
+from gpufilt.cli.options import MaxPixels
 from gpufilt.cli.printing import printable, usage_errors
 from gpufilt.cli.progress import display, summary_lines
 
@@ -52,9 +53,7 @@ def command(
     report: Annotated[
         str | None, Option("--report", metavar="FILE", help="Write a line of JSON for each file.")
     ] = None,
-    max_pixels: Annotated[
-        int, Option("--max-pixels", metavar="N", help="Refuse files that declare more pixels.")
-    ] = io.MAX_PIXELS,
+    max_pixels: MaxPixels = io.MAX_PIXELS,
     memory: Annotated[
         str | None,
         Option(

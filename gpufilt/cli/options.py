@@ -1,4 +1,4 @@
-"""The options that ``inspect`` and ``compare`` share."""
+"""The options that several commands share."""
 
 from typing import Annotated
 
