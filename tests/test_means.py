@@ -178,11 +178,11 @@ def test_a_gaussian_of_no_width_changes_nothing(backend, rng, sigma):
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "uint16", "int64"])
-def test_constant_images_of_a_stack_stay_constant(dtype):
+def test_constant_images_of_a_stack_stay_constant(backend, dtype):
     levels = np.array([0, np.iinfo(dtype).max, np.iinfo(dtype).max // 3, 1], dtype)
     stack = np.broadcast_to(levels[:, None, None], (4, 6, 9))
     for sigma in (0.5, 2, 11.9, 40):
-        assert_same(gf.gaussian(stack, sigma), stack)
+        assert_same(backend(gf.gaussian, stack, sigma), stack)
 
 
 @pytest.mark.parametrize(

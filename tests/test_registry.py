@@ -106,8 +106,9 @@ def test_tiny_and_extreme_images(backend, name, sweep_dtype):
         expected = check.run(tiny)
         assert np.isfinite(expected).all()
         actual = backend.get(check.run(backend.put(tiny)))
-        if check.operation.result == "float":  # where terms cancel, the input sets the tolerance
-            tolerance = 1e-5 * max(float(tiny.max()), float(np.abs(expected).max()))
+        if name == "difference_of_gaussians" and sweep_dtype != "uint8":
+            # Its two blurs cancel to their rounding, which is relative to the input.
+            tolerance = 1e-5 * float(tiny.max())
             np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, strict=True)
         else:
             assert_agree(check, actual, expected)
