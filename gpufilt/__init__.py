@@ -14,14 +14,6 @@ from gpufilt.filters.denoising.impulses import remove_impulses
 from gpufilt.filters.denoising.level import noise_sigma
 from gpufilt.filters.denoising.periodic import find_periodic_noise
 from gpufilt.filters.denoising.stripes import remove_periodic_noise
-from gpufilt.filters.directional import (
-    directional_median,
-    generalized_max_median,
-    generalized_min_median,
-    max_median,
-    min_median,
-    multistage_median,
-)
 from gpufilt.filters.frequency import transfer
 from gpufilt.filters.frequency.estimation import estimate_transfer, transfer_from_impulse
 from gpufilt.filters.frequency.filtering import (
@@ -56,16 +48,7 @@ from gpufilt.filters.linear.sharpening import (
 )
 from gpufilt.filters.linear.smoothing import gaussian, mean
 from gpufilt.filters.linear.variance import adaptive_mmse, enhance_local, local_variance
-from gpufilt.filters.noise.impulses import add_impulse_noise
-from gpufilt.filters.noise.models import (
-    add_film_grain,
-    add_noise,
-    add_periodic_noise,
-    add_sensor_noise,
-    multiply_noise,
-)
-from gpufilt.filters.order.adaptive import adaptive_median
-from gpufilt.filters.order.morphology import (
+from gpufilt.filters.morphology.operations import (
     black_hat,
     closing,
     maximum,
@@ -75,12 +58,29 @@ from gpufilt.filters.order.morphology import (
     opening,
     top_hat,
 )
-from gpufilt.filters.order.repetition import iterate, root
-from gpufilt.filters.order.trimmed import trimmed_mean
-from gpufilt.filters.order.vector import vector_median
+from gpufilt.filters.noise.impulses import add_impulse_noise
+from gpufilt.filters.noise.models import (
+    add_film_grain,
+    add_noise,
+    add_periodic_noise,
+    add_sensor_noise,
+    multiply_noise,
+)
 from gpufilt.filters.quality.errors import mse, psnr, snr
 from gpufilt.filters.quality.similarity import ssim
-from gpufilt.filters.ranks.operations import median, percentile, rank
+from gpufilt.filters.rank.adaptive_median import adaptive_median
+from gpufilt.filters.rank.directional import (
+    directional_median,
+    generalized_max_median,
+    generalized_min_median,
+    max_median,
+    min_median,
+    multistage_median,
+)
+from gpufilt.filters.rank.operations import median, percentile, rank
+from gpufilt.filters.rank.trimmed_mean import trimmed_mean
+from gpufilt.filters.rank.vector_median import vector_median
+from gpufilt.filters.repetition import iterate, root
 from gpufilt.filters.tone.adaptive import clahe, local_equalize
 from gpufilt.filters.tone.equalization import equalize
 from gpufilt.filters.tone.histograms import histogram, moment, transform_histogram

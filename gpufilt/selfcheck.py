@@ -11,7 +11,7 @@ from gpufilt.backends.devices import to_device
 from gpufilt.batch.steps import find_operation
 from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.registry import OPERATIONS, Arguments, Operation
-from gpufilt.filters.directional import directional_median
+from gpufilt.filters.rank.directional import directional_median
 
 SHAPE = (2, 37, 45, 3)
 

@@ -1,4 +1,4 @@
-// What the kernels of window sums share: a sum program (see gpufilt/programs/sums.py) at work on
+// What the kernels of window sums share: a sum program (see gpufilt/lang/sums.py) at work on
 // one image.
 #pragma once
 #include "tiles.cuh"

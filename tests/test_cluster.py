@@ -114,10 +114,10 @@ def test_only_the_file_that_kills_workers_fails(expected, monkeypatch):
         return future
 
     client = SimpleNamespace(status="running", nthreads=lambda: {"worker": 1}, submit=submit)
-    engine = cluster.open_engine(["cpu"], threading.Event())
-    monkeypatch.setattr(cluster, "_engine", lambda device: (["cpu"], engine))
+    executor = cluster.open_executor(["cpu"], threading.Event())
+    monkeypatch.setattr(cluster, "_executor", lambda device: (["cpu"], executor))
     monkeypatch.setattr(cluster, "connected", lambda scheduler: nullcontext(client))
-    with closing(engine):
+    with closing(executor):
         ran = run("in", "-o", "out", "-f", STEP, "--scheduler", "mock")
     assert ran.err.startswith("failed: in/001.png: every worker that took it died")
     assert contents("out").keys() == expected.keys() - {"001.png"}

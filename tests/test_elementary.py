@@ -3,9 +3,9 @@ import pytest
 
 import gpufilt as gf
 from gpufilt.backends.primitives.pixels import run_pixels
-from gpufilt.programs import elementary
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import where
+from gpufilt.lang import elementary
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import where
 from tests.support import needs_fma
 
 FUNCTIONS = {
@@ -24,7 +24,7 @@ def any_function(inputs):
     """One program for all, so that it is compiled once."""
     result = inputs[0]
     for index, (function, _) in enumerate(FUNCTIONS.values()):
-        result = where(result.tracer.parameter(0, "i4").equals(index), function(inputs[0]), result)
+        result = where(result.tracer.parameter(0, "i4") == index, function(inputs[0]), result)
     return result
 
 

@@ -5,12 +5,12 @@ import pytest
 
 from gpufilt.backends.primitives.ranks import Rank
 from gpufilt.core.windows import Window, parse_window
-from gpufilt.filters.ranks.networks import whole_windows
-from gpufilt.programs.carrying import with_carrying
-from gpufilt.programs.graph import pruned
-from gpufilt.programs.networks import merge, sort
-from gpufilt.programs.values import Tracer
-from gpufilt.programs.window import trace_window
+from gpufilt.filters.rank.networks import whole_windows
+from gpufilt.lang.carrying import with_carrying
+from gpufilt.lang.graph import pruned
+from gpufilt.lang.networks import merge, sort
+from gpufilt.lang.values import Tracer
+from gpufilt.lang.window import trace_window
 from tests.reference.ranks import disk
 
 BYTE = np.dtype(np.uint8)

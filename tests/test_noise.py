@@ -5,9 +5,9 @@ from scipy import stats
 import gpufilt as gf
 from gpufilt.backends.primitives.positions import run_positioned
 from gpufilt.core.placement import Placement, placed
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.randomness import philox
-from gpufilt.programs.values import where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.randomness import philox
+from gpufilt.lang.values import where
 from tests.support import assert_same, needs_fma, random_image
 
 # Counter, key and output of Philox4x32-10, from the known-answer tests of Random123.

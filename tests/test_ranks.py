@@ -8,7 +8,7 @@ import gpufilt as gf
 from gpufilt.backends.primitives.ranks import Rank
 from gpufilt.core.borders import Border
 from gpufilt.core.windows import Window
-from gpufilt.filters.ranks.selecting import select_rank
+from gpufilt.filters.rank.selecting import select_rank
 from tests.reference.ranks import disk, median_index, percentile_index, rank_index, ranked
 from tests.reference.windows import MODES, by_plane
 from tests.support import assert_same, random_image

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt.filters.order import repetition
+from gpufilt.filters import repetition
 from tests.support import assert_same, random_image
 
 line_median = partial(gf.directional_median, size=7)

@@ -13,7 +13,7 @@ import tifffile
 from PIL import Image
 
 import gpufilt as gf
-from gpufilt.batch import stages
+from gpufilt.batch import file_tasks
 from gpufilt.batch.memory import parse_memory
 from gpufilt.cli import main
 from tests.running import STEP, contents, gpufilt, make_images, pixels, run
@@ -292,13 +292,13 @@ def test_decoding_does_not_run_away_from_a_slow_filter(monkeypatch, memory, most
     Path("in").mkdir()
     for index in range(80):
         np.save(f"in/{index}.npy", np.zeros((256, 256), np.uint8))
-    started, ended, decode = [], [], stages.Passage.decode
+    started, ended, decode = [], [], file_tasks.FileTask.decode
 
-    def counting(passage):
+    def counting(file_task):
         started.append(len(started) + 1 - len(ended))
-        return decode(passage)
+        return decode(file_task)
 
-    monkeypatch.setattr(stages.Passage, "decode", counting)
+    monkeypatch.setattr(file_tasks.FileTask, "decode", counting)
     monkeypatch.setattr("gpufilt.core.threads._count", 2)
     save = gf.io.save
     monkeypatch.setattr(gf.io, "save", lambda *a, **k: ended.append(1) or save(*a, **k))

@@ -11,7 +11,7 @@ import pytest
 
 import gpufilt as gf
 from gpufilt.batch import gpu_streams
-from gpufilt.batch.gpu_engine import GpuEngine
+from gpufilt.batch.gpu_executor import GpuExecutor
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Work
 from tests.emulator import arrays, machine
@@ -42,8 +42,8 @@ def transfers(emulator, monkeypatch):
 
 def at_once(images, pipeline=PIPELINE, **keywords):
     """Futures of images that were all waiting when a GPU first looked."""
-    with closing(GpuEngine([0], threading.Event())) as engine:
-        return engine.submit([Work(pipeline.steps, image, **keywords) for image in images])
+    with closing(GpuExecutor([0], threading.Event())) as executor:
+        return executor.submit([Work(pipeline.steps, image, **keywords) for image in images])
 
 
 def assert_right(futures, images, pipeline=PIPELINE, **keywords):

@@ -11,7 +11,6 @@ from gpufilt.backends.cuda.runtime import (
     load_cupy,
     release_pools,
 )
-from gpufilt.core import recycling
 from gpufilt.core.arrays import Array, clean, on_gpu
 from gpufilt.core.dtypes import supported
 from gpufilt.core.interchange import adopt
@@ -75,7 +74,6 @@ def to_device(array: Any, device: str = "auto") -> Array:
 
 def free_memory() -> None:
     """Release cached tables, transfer functions and plans, and idle memory, CuPy's included."""
-    recycling.release()
     clear_caches()
     if "cupy" in sys.modules:
         release_pools()

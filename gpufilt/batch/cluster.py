@@ -11,10 +11,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from gpufilt.batch.discovery import Task
-from gpufilt.batch.engines import open_engine, resolve_devices
-from gpufilt.batch.outcomes import Receipt
-from gpufilt.batch.stages import Passage, Settings
-from gpufilt.batch.work import Engine
+from gpufilt.batch.executors import open_executor, resolve_devices
+from gpufilt.batch.file_tasks import FileTask, Settings
+from gpufilt.batch.outcomes import FileResult
+from gpufilt.batch.work import Executor
 from gpufilt.core.extras import import_extra
 from gpufilt.core.threads import get_num_threads
 
@@ -55,7 +55,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 def run_on_cluster(
     tasks: Iterable[Task], settings: Settings, device: str, client: Any, stop: threading.Event
-) -> Generator[Receipt, None, None]:
+) -> Generator[FileResult, None, None]:
     """The files as they finish."""
     killed_worker = import_extra("distributed", "dask").KilledWorker
     # A task and not scattered data, which would be gone with the worker that holds it.
@@ -69,17 +69,17 @@ def run_on_cluster(
         if isinstance(result, killed_worker):
             suspects.append(task)
         else:
-            yield _receipt(task, result, settings)
+            yield _file_result(task, result, settings)
     # Dask gives up on every task that shared its workers with a fatal one, so each is tried alone.
     for suspect in suspects:
         for task, result in _results([suspect], submit, client, stop):
             fatal = ValueError("every worker that took it died; they may lack the memory for it")
-            yield _receipt(task, fatal if isinstance(result, killed_worker) else result, settings)
+            yield _file_result(task, fatal if isinstance(result, killed_worker) else result, settings)
 
 
 def _results(
     tasks: Iterable[Task], submit: Callable[[Task], Any], client: Any, stop: threading.Event
-) -> Iterator[tuple[Task, Receipt | Exception]]:
+) -> Iterator[tuple[Task, FileResult | Exception]]:
     """Only a few tasks for each thread are known to Dask at a time."""
     waiting = iter(tasks)
     pending: dict[Any, Task] = {}
@@ -109,27 +109,27 @@ def _results(
             client.cancel(list(pending))
 
 
-def process(task: Task, settings: Settings, device: str) -> Receipt:
+def process(task: Task, settings: Settings, device: str) -> FileResult:
     """What a worker does for one file."""
-    passage = Passage(task, settings)
+    file_task = FileTask(task, settings)
     names: list[str] = []
     try:
         with _opening:
-            names, engine = _engine(device)
-        if passage.is_large():
-            passage.run_in_tiles(names[0])
+            names, executor = _executor(device)
+        if file_task.is_large():
+            file_task.run_in_tiles(names[0])
         else:
-            passage.encode(engine.submit(passage.decode()))
+            file_task.encode(executor.submit(file_task.decode()))
     except Exception as error:
-        return passage.receipt(error, " and ".join(names))
-    return passage.receipt(None, " and ".join(names))
+        return file_task.result(error, " and ".join(names))
+    return file_task.result(None, " and ".join(names))
 
 
 @functools.cache
-def _engine(device: str) -> tuple[list[str], Engine]:
+def _executor(device: str) -> tuple[list[str], Executor]:
     """One for all the threads of a worker, for as long as it lives."""
     names = resolve_devices(device)
-    return names, open_engine(names, threading.Event())
+    return names, open_executor(names, threading.Event())
 
 
 def _unchanged(settings: Settings) -> Settings:
@@ -140,15 +140,15 @@ def _new_key(kind: str) -> str:
     return f"gpufilt_{kind}-{uuid.uuid4().hex}"
 
 
-def _result(future: Any) -> Receipt | Exception:
+def _result(future: Any) -> FileResult | Exception:
     try:
         return future.result()
     except Exception as error:  # the workers died, or lack gpufilt
         return error
 
 
-def _receipt(task: Task, result: Receipt | Exception, settings: Settings) -> Receipt:
-    return Passage(task, settings).receipt(result) if isinstance(result, Exception) else result
+def _file_result(task: Task, result: FileResult | Exception, settings: Settings) -> FileResult:
+    return FileTask(task, settings).result(result) if isinstance(result, Exception) else result
 
 
 def _room(client: Any) -> int:

@@ -15,14 +15,14 @@ from gpufilt.backends.cuda.runtime import CudaUnavailableError
 from gpufilt.batch import cluster, discovery
 from gpufilt.batch.arguments import FileArgument
 from gpufilt.batch.discovery import Task
-from gpufilt.batch.engines import check_device, resolve_devices
+from gpufilt.batch.executors import check_device, resolve_devices
+from gpufilt.batch.file_tasks import Settings, describe
 from gpufilt.batch.memory import LEAST_MEMORY, parse_memory
-from gpufilt.batch.outcomes import Outcome, Receipt, Summary
+from gpufilt.batch.outcomes import FileResult, Outcome, Summary
 from gpufilt.batch.overlap import run_here
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.batch.record import FolderLock, Record
 from gpufilt.batch.seeding import lacks_seed
-from gpufilt.batch.stages import Settings, describe
 from gpufilt.core import checks
 from gpufilt.core.threads import get_num_threads
 
@@ -129,13 +129,13 @@ class Job:
             else:
                 tasks.append(task)
         full = 0
-        with closing(self._receipts(tasks)) as receipts:
-            for receipt in receipts:
-                full = full + 1 if receipt.errno in _DISK_FULL else 0
+        with closing(self._file_results(tasks)) as results:
+            for result in results:
+                full = full + 1 if result.errno in _DISK_FULL else 0
                 if full == _DISK_FULL_TRIES:
                     self.stop("the disk is full")
-                self._note(receipt)
-                yield self._counted(receipt.outcome)
+                self._note(result)
+                yield self._counted(result.outcome)
 
     def _open_folder(self, stack: ExitStack) -> None:
         folder = self._plan.folder
@@ -155,7 +155,7 @@ class Job:
             cause = f"the output folder cannot be written: {describe(error)}"
             raise OSError(error.errno, cause, str(folder)) from None
 
-    def _receipts(self, tasks: list[Task]) -> Generator[Receipt, None, None]:
+    def _file_results(self, tasks: list[Task]) -> Generator[FileResult, None, None]:
         if self._scheduler is None:
             try:
                 yield from run_here(
@@ -185,13 +185,13 @@ class Job:
         target = self._plan.target(task)
         return self._record.is_done(task.name, self._job_of(task), task.source, target)
 
-    def _note(self, receipt: Receipt) -> None:
-        if receipt.device and receipt.device not in self.summary.devices:
-            self.summary.devices.append(receipt.device)
-        if self._record is None or receipt.stamps is None:
+    def _note(self, result: FileResult) -> None:
+        if result.device and result.device not in self.summary.devices:
+            self.summary.devices.append(result.device)
+        if self._record is None or result.stamps is None:
             return
         try:
-            self._record.note_output(receipt.task.name, self._job_of(receipt.task), *receipt.stamps)
+            self._record.note_output(result.task.name, self._job_of(result.task), *result.stamps)
         except OSError as error:
             self.stop(f"{self._record.path} cannot be written: {describe(error)}")
             self._record = None

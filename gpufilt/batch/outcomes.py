@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
         return json.dumps(self._asdict() | {"seconds": seconds})
 
 
-class Receipt(NamedTuple):
+class FileResult(NamedTuple):
     """An outcome, with what the run needs to know besides."""
 
     outcome: Outcome

@@ -10,10 +10,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 
 from gpufilt.batch.discovery import Task
-from gpufilt.batch.engines import open_engine
-from gpufilt.batch.outcomes import Receipt
-from gpufilt.batch.stages import Passage, Settings
-from gpufilt.batch.work import Engine, Filtered, StoppedError
+from gpufilt.batch.executors import open_executor
+from gpufilt.batch.file_tasks import FileTask, Settings
+from gpufilt.batch.outcomes import FileResult
+from gpufilt.batch.work import Executor, Filtered, StoppedError
 from gpufilt.core.threads import get_num_threads
 
 _COPIES = 4  # of its pixels that a file under way may cost: input, result, and two temporaries
@@ -27,7 +27,7 @@ def run_here(
     devices: list[str],
     stop: threading.Event,
     progress: Callable[[float], None],
-) -> Generator[Receipt, None, None]:
+) -> Generator[FileResult, None, None]:
     """The files as they finish. Once ``stop`` is set, those that are being written still do.
 
     Files that need all the memory come last, one by one, and tell ``progress`` their share done.
@@ -35,13 +35,13 @@ def run_here(
     threads = get_num_threads()
     with (
         ThreadPoolExecutor(threads, "gpufilt-codec") as codecs,
-        closing(open_engine(devices, stop)) as engine,  # ends first, as it feeds the codecs
+        closing(open_executor(devices, stop)) as executor,  # ends first, as it feeds the codecs
     ):
-        line = _Line(engine, codecs, threads, settings.memory, stop)
+        line = _Line(executor, codecs, threads, settings.memory, stop)
         try:
             for task in tasks:
-                passage = Passage(task, settings)
-                while not line.admit(passage):
+                file_task = FileTask(task, settings)
+                while not line.admit(file_task):
                     yield from line.collect()
                 if stop.is_set():
                     break
@@ -56,17 +56,17 @@ def run_here(
             raise StoppedError
         progress(share)
 
-    for passage in line.large:
+    for file_task in line.large:
         try:
             after_tile(0)
-            passage.run_in_tiles(devices[0], after_tile)
-            receipt = passage.receipt()
+            file_task.run_in_tiles(devices[0], after_tile)
+            result = file_task.result()
         except StoppedError:
             return
         except Exception as error:
-            receipt = passage.receipt(error)
+            result = file_task.result(error)
         progress(0)
-        yield receipt
+        yield result
 
 
 class _Line:
@@ -74,79 +74,81 @@ class _Line:
 
     def __init__(
         self,
-        engine: Engine,
+        executor: Executor,
         codecs: ThreadPoolExecutor,
         threads: int,
         memory: int,
         stop: threading.Event,
     ) -> None:
-        self._engine, self._codecs, self._threads = engine, codecs, threads
+        self._executor, self._codecs, self._threads = executor, codecs, threads
         self._memory, self._stop = memory, stop
-        self.under_way: dict[Passage, int] = {}
-        self.large: list[Passage] = []
+        self.under_way: dict[FileTask, int] = {}
+        self.large: list[FileTask] = []
         self._sizes: collections.deque[int] = collections.deque(maxlen=_REMEMBERED_SIZES)
-        self._events: queue.SimpleQueue[tuple[Passage, Receipt | None, bool]] = queue.SimpleQueue()
+        self._events: queue.SimpleQueue[tuple[FileTask, FileResult | None, bool]] = (
+            queue.SimpleQueue()
+        )
 
-    def admit(self, passage: Passage) -> bool:
+    def admit(self, file_task: FileTask) -> bool:
         """Start a file if there is room. It is taken to be as large as the recent ones."""
         count = len(self.under_way)
-        if count >= self._engine.lookahead + 2 * self._threads or (count and not self._sizes):
+        if count >= self._executor.lookahead + 2 * self._threads or (count and not self._sizes):
             return False
         size = max(self._sizes, default=0)
         with suppress(OSError):
-            size = max(size, os.path.getsize(passage.source))  # noqa: PTH202
+            size = max(size, os.path.getsize(file_task.source))  # noqa: PTH202
         cost = _COPIES * (size + sum(self.under_way.values()))
         if count and (cost > self._memory or (count > self._threads and cost > _BYTES_AHEAD)):
             return False
-        self._codecs.submit(self._decode, passage)
-        self.under_way[passage] = size
+        self._codecs.submit(self._decode, file_task)
+        self.under_way[file_task] = size
         return True
 
-    def collect(self) -> list[Receipt]:
-        """Wait until a file is decoded or has ended, and give its receipt if it has one."""
-        passage, receipt, has_ended = self._events.get()
+    def collect(self) -> list[FileResult]:
+        """Wait until a file is decoded or has ended, and give its result if it has one."""
+        file_task, result, has_ended = self._events.get()
         if has_ended:
-            del self.under_way[passage]
+            del self.under_way[file_task]
         else:
-            self._sizes.append(passage.decoded_bytes)
-            self.under_way[passage] = passage.decoded_bytes
-        return [] if receipt is None else [receipt]
+            self._sizes.append(file_task.decoded_bytes)
+            self.under_way[file_task] = file_task.decoded_bytes
+        return [] if result is None else [result]
 
-    def _decode(self, passage: Passage) -> None:
+    def _decode(self, file_task: FileTask) -> None:
         try:
             if self._stop.is_set():
                 raise StoppedError
-            if passage.is_large():
-                self.large.append(passage)
-                return self._events.put((passage, None, True))
-            futures = self._engine.submit(passage.decode())
+            if file_task.is_large():
+                self.large.append(file_task)
+                return self._events.put((file_task, None, True))
+            futures = self._executor.submit(file_task.decode())
         except BaseException as error:
-            return self._end(passage, error)
-        self._events.put((passage, None, False))
+            return self._end(file_task, error)
+        self._events.put((file_task, None, False))
         arrivals = itertools.count(1)
         total = len(futures)
 
         def arrive(_: object) -> None:
             if next(arrivals) == total:
-                self._codecs.submit(self._encode, passage, futures)
+                self._codecs.submit(self._encode, file_task, futures)
 
         for future in tuple(futures):
             future.add_done_callback(arrive)
 
-    def _encode(self, passage: Passage, futures: list[Future[Filtered]]) -> None:
+    def _encode(self, file_task: FileTask, futures: list[Future[Filtered]]) -> None:
         try:
             if self._stop.is_set():
                 raise StoppedError
-            passage.encode(futures)
+            file_task.encode(futures)
         except BaseException as error:
-            self._end(passage, error)
+            self._end(file_task, error)
         else:
-            self._end(passage, None)
+            self._end(file_task, None)
         finally:
             futures.clear()  # their callbacks hold this list, and the cycle would hold the pixels
 
-    def _end(self, passage: Passage, error: BaseException | None) -> None:
-        receipt = None if isinstance(error, StoppedError) else passage.receipt(error)
+    def _end(self, file_task: FileTask, error: BaseException | None) -> None:
+        result = None if isinstance(error, StoppedError) else file_task.result(error)
         if error is not None:
             error.__traceback__ = None  # its frames hold the pixels, and the future that holds it
-        self._events.put((passage, receipt, True))
+        self._events.put((file_task, result, True))

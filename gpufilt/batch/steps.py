@@ -18,7 +18,7 @@ from gpufilt.core.arrays import Array, device_of
 from gpufilt.core.layout import ChannelAxis, find_layout
 from gpufilt.core.registry import OPERATIONS, Operation
 from gpufilt.core.windows import Margins
-from gpufilt.filters.order.repetition import iterate, root
+from gpufilt.filters.repetition import iterate, root
 
 Warn = Callable[[str], None]
 

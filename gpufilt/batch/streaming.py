@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from contextlib import closing
 from typing import Any
 
-from gpufilt.batch.engines import CPU, open_engine, resolve_devices
+from gpufilt.batch.executors import CPU, open_executor, resolve_devices
 from gpufilt.batch.steps import Step, apply_steps
 from gpufilt.batch.work import Filtered, HostArray, Work
 from gpufilt.core.arrays import on_gpu
@@ -43,18 +43,18 @@ def _through_gpus(works: Iterator[Work], names: list[str]) -> Iterator[HostArray
     pending: collections.deque[tuple[Future[Filtered], int]] = collections.deque()
     held = 0
     failure = None
-    with closing(open_engine(names, stop)) as engine:
+    with closing(open_executor(names, stop)) as executor:
 
         def is_full() -> bool:
             heavy = held >= _BYTES_AHEAD * len(names) and len(pending) >= _IMAGES_AHEAD * len(names)
-            return heavy or len(pending) >= engine.lookahead
+            return heavy or len(pending) >= executor.lookahead
 
         try:
             while True:
                 try:
                     if (work := next(works, None)) is None:
                         break
-                    pending.append((engine.submit([work])[0], work.array.nbytes))
+                    pending.append((executor.submit([work])[0], work.array.nbytes))
                 except Exception as error:  # raised in its turn, as on the CPU
                     failure = error
                     break

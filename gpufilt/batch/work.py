@@ -53,7 +53,7 @@ class Filtered(NamedTuple):
     warnings: Sequence[str]
 
 
-class Engine(Protocol):
+class Executor(Protocol):
     """Threads that filter. Once the run's ``stop`` is set, waiting work ends in StoppedError."""
 
     lookahead: int

@@ -29,7 +29,7 @@ from gpufilt.filters.denoising.periodic import Sinusoid
 from gpufilt.filters.denoising.shared import TOPIC, one_image
 from gpufilt.filters.denoising.stripes import remove_periodic_noise
 from gpufilt.filters.operation import operation
-from gpufilt.filters.ranks.operations import median
+from gpufilt.filters.rank.operations import median
 
 _LEAST_SIDE = 32
 _FAINT = 0.015  # of the image's range: the grain that clean photographs have, too

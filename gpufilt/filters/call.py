@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt.core import recycling
 from gpufilt.core.arrays import Array, clean, device_name, empty, is_clean, library, on_gpu, upload
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, supported, working
@@ -63,7 +62,7 @@ class Call:
         if self.out is not None and self._can_fill_out(source, dtype):
             compute(source, self.planes(self.out))
             return self.out
-        result = _new_result(source, working(dtype))
+        result = empty(source, source.shape, working(dtype))
         compute(source, result)
         result = self.layout.restore(narrowed(result, dtype))
         if self.out is None:
@@ -107,12 +106,6 @@ class Call:
                 f"{name} is on {device_name(array)} but the images are on "
                 f"{device_name(self.images)}; move one with gpufilt.to_device"
             )
-
-
-def _new_result(source: Array, dtype: DType) -> Array:
-    if source.size * dtype.itemsize < recycling.LEAST_BYTES or on_gpu(source):
-        return empty(source, source.shape, dtype)
-    return recycling.recycled(source.shape, dtype)
 
 
 def keep_frame(source: Array, result: Array, margins: Margins) -> None:

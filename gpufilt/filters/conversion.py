@@ -7,8 +7,8 @@ import numpy as np
 from gpufilt.backends.primitives.pixels import run_pixels
 from gpufilt.core.arrays import Array, clean, empty, library
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
 
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 

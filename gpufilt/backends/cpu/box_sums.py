@@ -45,7 +45,7 @@ from gpufilt.backends.cpu.sum_tiles import (
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.core.dtypes import DType
 from gpufilt.core.windows import Window
-from gpufilt.programs.sums import SumProgram, TracedSums, trace_sums, trace_unrolled
+from gpufilt.lang.sums import SumProgram, TracedSums, trace_sums, trace_unrolled
 
 _MOST_MERGED = 7  # a side up to this is merged in one pass
 _MOST_UNROLLED_NODES = 24

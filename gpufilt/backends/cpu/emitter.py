@@ -18,7 +18,7 @@ from gpufilt.backends.cpu.compiling import routine
 from gpufilt.backends.cpu.target import FEATURES
 from gpufilt.backends.cpu.vector_ir import BYTE, INDEX
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import Graph, Node, pack_parameters
+from gpufilt.lang.graph import Graph, Node, pack_parameters
 
 _OPPOSITE = {"min": "max", "max": "min"}
 _NO_PARAMETERS = np.zeros(1, np.uint8)

@@ -15,8 +15,8 @@ from gpufilt.backends.cpu.pool import run_tasks
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.pixel import PixelProgram, trace_pixel
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.pixel import PixelProgram, trace_pixel
 
 _TASK_SAMPLES = 1 << 15
 _SLOT_BYTES = 8 * VECTOR_BYTES  # holds one vector of any type

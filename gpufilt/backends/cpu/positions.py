@@ -18,8 +18,8 @@ from gpufilt.backends.cpu.vector_ir import INDEX, WORD
 from gpufilt.backends.primitives.positions import POSITION_TYPES
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.pixel import PixelProgram, trace_pixel
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.pixel import PixelProgram, trace_pixel
 
 _LANES = VECTOR_BYTES // 2
 _SLOT_BYTES = 8 * _LANES

@@ -18,7 +18,7 @@ from gpufilt.backends.cpu.emitter import Sweep, compile_routine
 from gpufilt.backends.cpu.target import CACHE_LINE, VECTOR_BYTES
 from gpufilt.backends.cpu.vector_ir import INDEX, WORD
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import Graph, Node
+from gpufilt.lang.graph import Graph, Node
 
 SLACK_BYTES = 8 * VECTOR_BYTES
 

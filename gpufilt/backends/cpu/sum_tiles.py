@@ -28,7 +28,7 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import SHRINK, WRAP, Border
 from gpufilt.core.dtypes import DType
 from gpufilt.core.windows import Margins
-from gpufilt.programs.sums import TracedSums
+from gpufilt.lang.sums import TracedSums
 
 _field = itertools.count().__next__
 

@@ -10,7 +10,7 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Window
-from gpufilt.programs.sums import SumProgram
+from gpufilt.lang.sums import SumProgram
 
 _MOST_CACHED_BYTES = 1 << 16
 _cached_taps = functools.lru_cache(maxsize=64)(list_taps)

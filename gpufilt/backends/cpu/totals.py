@@ -17,8 +17,8 @@ from gpufilt.backends.cpu.pool import run_tasks
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import FLOAT64, DType
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.pixel import PixelProgram, trace_pixel
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.pixel import PixelProgram, trace_pixel
 
 _TASK_SAMPLES = 1 << 15
 _LANES = VECTOR_BYTES // 2

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpufilt.backends.distances import Arithmetic
 from gpufilt.core.dtypes import FLOAT32, DType
-from gpufilt.programs.values import Value, fma, maximum, minimum, where
+from gpufilt.lang.values import Value, fma, maximum, minimum, where
 
 
 class Metric(NamedTuple):

@@ -12,8 +12,8 @@ import numpy as np
 from gpufilt.backends.cpu.vector_distances import Metric
 from gpufilt.core.dtypes import DType, key_dtype, limits
 from gpufilt.core.windows import Window
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.values import Tracer, Value, where
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.values import Tracer, Value, where
 
 _Offset = tuple[int, int]
 

@@ -26,7 +26,7 @@ from gpufilt.backends.cpu.vector_records import Record, trace_split, trace_sweep
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.windows import Window
-from gpufilt.programs.graph import Graph, Node
+from gpufilt.lang.graph import Graph, Node
 
 _LINE_BYTES = 1024
 _PITCH_BYTES = _LINE_BYTES + CACHE_LINE  # zeros between the lines, for reading beyond their ends

@@ -32,8 +32,8 @@ from gpufilt.core.dtypes import key_dtype, limits
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import MAX_INTERLEAVED
 from gpufilt.core.windows import Window
-from gpufilt.programs.graph import Node
-from gpufilt.programs.values import Tracer
+from gpufilt.lang.graph import Node
+from gpufilt.lang.values import Tracer
 
 _LONGEST_COMPILED_SIDE = 5
 _BAND_ROWS = 96

@@ -42,7 +42,7 @@ from gpufilt.backends.cpu.sum_tiles import (
 from gpufilt.backends.cpu.target import VECTOR_BYTES
 from gpufilt.backends.cpu.weighing import GROUP_ROWS, weighing_across, weighing_down
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.sums import SumProgram, trace_sums
+from gpufilt.lang.sums import SumProgram, trace_sums
 
 _RING_BYTES = 128 << 10  # in the level-2 cache: long rows stream better than short ones stay close
 _LONGEST_STRIP_BYTES = 32 << 10

@@ -19,9 +19,9 @@ from gpufilt.backends.cpu.vector_ir import INDEX
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.carrying import Carrying, with_carrying
-from gpufilt.programs.graph import Graph, Node
-from gpufilt.programs.window import TracedWindow, WindowProgram, trace_window
+from gpufilt.lang.carrying import Carrying, with_carrying
+from gpufilt.lang.graph import Graph, Node
+from gpufilt.lang.window import TracedWindow, WindowProgram, trace_window
 
 _RING_BYTES = 24 << 10  # most of a level-1 cache
 _LEAST_STRIP_BYTES = 1024

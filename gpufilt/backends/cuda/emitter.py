@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gpufilt.backends.cuda.sources import c_type
-from gpufilt.programs.graph import Graph, Node
+from gpufilt.lang.graph import Graph, Node
 
 _EXPRESSIONS = {
     "min": "lesser({}, {})",

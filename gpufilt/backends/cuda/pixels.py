@@ -11,8 +11,8 @@ from gpufilt.backends.cuda.launching import Kernel
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import pack_parameters
-from gpufilt.programs.pixel import PixelProgram, trace_pixel
+from gpufilt.lang.graph import pack_parameters
+from gpufilt.lang.pixel import PixelProgram, trace_pixel
 
 # As in pixels.cu.
 _THREADS = 256

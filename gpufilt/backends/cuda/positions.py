@@ -12,8 +12,8 @@ from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.primitives.positions import POSITION_TYPES
 from gpufilt.core.arrays import Array, upload
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import pack_parameters
-from gpufilt.programs.pixel import PixelProgram
+from gpufilt.lang.graph import pack_parameters
+from gpufilt.lang.pixel import PixelProgram
 
 # As in positions.cu.
 _THREADS = 256

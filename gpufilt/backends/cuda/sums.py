@@ -16,8 +16,8 @@ from gpufilt.core.dtypes import DType, staged_value
 from gpufilt.core.slabs import slabs
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Window
-from gpufilt.programs.graph import pack_parameters
-from gpufilt.programs.sums import SumProgram, trace_sums
+from gpufilt.lang.graph import pack_parameters
+from gpufilt.lang.sums import SumProgram, trace_sums
 
 # As in sums.cuh.
 _THREADS = 256

@@ -10,8 +10,8 @@ from gpufilt.backends.cuda.pixels import pixel_source
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.dtypes import FLOAT64, DType
-from gpufilt.programs.graph import pack_parameters
-from gpufilt.programs.pixel import PixelProgram
+from gpufilt.lang.graph import pack_parameters
+from gpufilt.lang.pixel import PixelProgram
 
 # As in totals.cu.
 _THREADS = 128

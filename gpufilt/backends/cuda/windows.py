@@ -11,8 +11,8 @@ from gpufilt.backends.cuda.sources import c_type
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, staged_value
-from gpufilt.programs.graph import pack_parameters
-from gpufilt.programs.window import TracedWindow, WindowProgram, trace_window
+from gpufilt.lang.graph import pack_parameters
+from gpufilt.lang.window import TracedWindow, WindowProgram, trace_window
 
 # As in windows.cu.
 _TILE_WIDTH = 128

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufilt.backends.dispatch import primitive
 from gpufilt.core.arrays import Array
-from gpufilt.programs.pixel import PixelProgram
+from gpufilt.lang.pixel import PixelProgram
 
 POSITION_TYPES = (np.dtype(np.uint32),) * 5
 

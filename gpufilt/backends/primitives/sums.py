@@ -12,7 +12,7 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Window
-from gpufilt.programs.sums import SumProgram
+from gpufilt.lang.sums import SumProgram
 
 
 @primitive

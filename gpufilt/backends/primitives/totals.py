@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gpufilt.backends.dispatch import primitive
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import FLOAT64, DType
-from gpufilt.programs.pixel import PixelProgram
+from gpufilt.lang.pixel import PixelProgram
 
 
 @primitive

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gpufilt.backends.dispatch import primitive
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
-from gpufilt.programs.window import WindowProgram
+from gpufilt.lang.window import WindowProgram
 
 
 @primitive

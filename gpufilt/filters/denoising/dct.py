@@ -27,8 +27,8 @@ from gpufilt.filters.denoising.shared import (
 )
 from gpufilt.filters.denoising.shrinkage import Shrinkage
 from gpufilt.filters.operation import operation
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, clamp, maximum, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, clamp, maximum, where
 
 _MOST_SCALES = 5
 _LARGEST_SIGMA = 1e30

@@ -15,8 +15,8 @@ from gpufilt.backends.primitives.windows import run_window
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import key_dtype
-from gpufilt.programs.values import Value, clamp, maximum, minimum, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.values import Value, clamp, maximum, minimum, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 _GROWTH_STEPS = 5
 # How far each step moves a hole towards its prediction. The long steps converge on clusters of
@@ -55,7 +55,7 @@ def filled_planes(planes: Array) -> Array:
 
 
 def is_hole(value: Value) -> Value:
-    return (_bits(value) & 1).equals(1)
+    return (_bits(value) & 1) == 1
 
 
 def unflagged(value: Value) -> Value:

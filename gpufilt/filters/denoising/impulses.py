@@ -20,9 +20,9 @@ from gpufilt.filters.call import Call
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.shared import TOPIC, tiles
 from gpufilt.filters.operation import operation
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 # A sample is in a saturated region if it lies in a square of this side that has its value
 # throughout, or if this many of the 7x7 samples around it have its value.
@@ -39,7 +39,7 @@ def _mark_holes(taps: Taps, floats: DType) -> Value:
 
     def code(row: int, column: int) -> Value:
         sample = taps[row, column]
-        return where(sample.equals(low), is_low, where(sample.equals(high), is_high, none))
+        return where(sample == low, is_low, where(sample == high, is_high, none))
 
     def fold(join: Callable[[Value, Value], Value], rows: range, columns: range) -> Value:
         return reduce(join, [reduce(join, [code(i, j) for j in columns]) for i in rows])
@@ -48,8 +48,8 @@ def _mark_holes(taps: Taps, floats: DType) -> Value:
     sides = [range(start, start + _SQUARE) for start in range(1 - _SQUARE, 1)]
     in_square = reduce(or_, [fold(and_, rows, columns) for rows in sides for columns in sides])
     counts = fold(add, window, window)
-    alike = where(centre.equals(low), counts & 255, counts >> 8)
-    is_impulse = code(0, 0).differs(0) & in_square.equals(0) & (alike < _MAJORITY)
+    alike = where(centre == low, counts & 255, counts >> 8)
+    is_impulse = (code(0, 0) != 0) & (in_square == 0) & (alike < _MAJORITY)
     return holes.marked(centre.astype(floats), is_impulse)
 
 

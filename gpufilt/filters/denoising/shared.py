@@ -14,8 +14,8 @@ from gpufilt.core.dtypes import DType, float_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.filters.call import Call
 from gpufilt.filters.conversion import convert
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
 
 TOPIC = "Measuring and choosing"
 

@@ -24,8 +24,8 @@ from gpufilt.filters.denoising.shared import (
 )
 from gpufilt.filters.denoising.sinusoids import Host, taper
 from gpufilt.filters.operation import operation
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, clamp, maximum, minimum, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, clamp, maximum, minimum, where
 
 Frequency: TypeAlias = tuple[float, float]
 
@@ -60,7 +60,7 @@ class _Wave(NamedTuple):
 def _mark_clipped(inputs: Sequence[Value]) -> Value:
     original, cleaned = inputs
     low, high = parameters_like(original, 2)
-    return holes.marked(cleaned, original.equals(low) | original.equals(high))
+    return holes.marked(cleaned, (original == low) | (original == high))
 
 
 def _mend_clipped(inputs: Sequence[Value]) -> Value:
@@ -68,8 +68,8 @@ def _mend_clipped(inputs: Sequence[Value]) -> Value:
     original, cleaned, filled = inputs
     low, high = parameters_like(original, 2)
     guess = where(holes.is_finite(filled), holes.unflagged(filled), original)
-    value = where(original.equals(high), maximum(guess, cleaned), cleaned)
-    value = where(original.equals(low), minimum(guess, cleaned), value)
+    value = where(original == high, maximum(guess, cleaned), cleaned)
+    value = where(original == low, minimum(guess, cleaned), value)
     return where(holes.is_finite(original), clamp(value, low, high), original)
 
 

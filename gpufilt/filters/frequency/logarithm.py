@@ -7,9 +7,9 @@ from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
 from gpufilt.filters.frequency.recipe import Detour
-from gpufilt.programs.elementary import expm1, log1p
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value
+from gpufilt.lang.elementary import expm1, log1p
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
 
 
 def through_logarithm(source: DType, result: DType, cval: float) -> Detour:

@@ -16,8 +16,8 @@ from gpufilt.filters.frequency.function import Response, Transfer
 from gpufilt.filters.frequency.grid import Grid, Points
 from gpufilt.filters.frequency.plans import plan_for
 from gpufilt.filters.frequency.recipe import GridMode, filtered
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
 
 
 def refine_outside(misfit: Transfer, mode: GridMode, steps: int, planes: Array) -> None:

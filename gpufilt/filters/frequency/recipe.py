@@ -18,8 +18,8 @@ from gpufilt.filters.call import Call
 from gpufilt.filters.conversion import convert, convert_into
 from gpufilt.filters.frequency.function import Transfer
 from gpufilt.filters.frequency.plans import Plan, grid_shape, plan_for
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
 
 GridMode: TypeAlias = Literal["reflect", "mirror", "nearest", "wrap", "constant"]
 

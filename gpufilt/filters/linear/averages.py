@@ -16,9 +16,9 @@ from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.windows import Window
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
-from gpufilt.filters.linear.stencils import Stencil
-from gpufilt.programs.sums import Summed, SumProgram
-from gpufilt.programs.values import Value, clamp, fma, maximum, where
+from gpufilt.filters.linear.scaled_masks import ScaledMask
+from gpufilt.lang.sums import Summed, SumProgram
+from gpufilt.lang.values import Value, clamp, fma, maximum, where
 
 # The parameters of every program here; a rule's settings follow.
 _DIVISOR, SCALE, _SETTINGS = range(3)
@@ -119,7 +119,7 @@ def box_average(
 def weighted_average(
     source: Array,
     result: Array,
-    stencil: Stencil,
+    scaled: ScaledMask,
     border: Border,
     rule: Rule = the_mean,
     settings: Sequence[float] = (),
@@ -128,19 +128,19 @@ def weighted_average(
     top: int = 0,
 ) -> None:
     """``box_average`` with weights, which are divided by their sum."""
-    dtype = stencil.sum_type(source.dtype, result.dtype, border, gain / stencil.total)
+    dtype = scaled.sum_type(source.dtype, result.dtype, border, gain / scaled.total)
     # Rounding alone can take a sum of the largest floats, a common mark for no data, to infinity.
-    halves = source.dtype == dtype and stencil.weights[:2] != (1, 1)
-    program = _weighted_program(source.dtype, dtype, border, rule, stencil.total != 1, halves)
-    parameters = (stencil.total, 1, *settings)
-    weighted_sums(source, result, program, stencil.weights, border, parameters, top)
+    halves = source.dtype == dtype and scaled.weights[:2] != (1, 1)
+    program = _weighted_program(source.dtype, dtype, border, rule, scaled.total != 1, halves)
+    parameters = (scaled.total, 1, *settings)
+    weighted_sums(source, result, program, scaled.weights, border, parameters, top)
 
 
-def weighted_total(source: Array, result: Array, stencil: Stencil, border: Border) -> None:
+def weighted_total(source: Array, result: Array, scaled: ScaledMask, border: Border) -> None:
     """The correlation with a mask."""
-    dtype = stencil.sum_type(source.dtype, result.dtype, border, stencil.gain)
+    dtype = scaled.sum_type(source.dtype, result.dtype, border, scaled.gain)
     program = _weighted_program(source.dtype, dtype, border, the_mean, False, False)
-    weighted_sums(source, result, program, stencil.weights, border, (1, stencil.gain))
+    weighted_sums(source, result, program, scaled.weights, border, (1, scaled.gain))
 
 
 @functools.lru_cache(maxsize=256)

@@ -18,7 +18,7 @@ from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.slabs import slabs
 from gpufilt.filters.conversion import convert
 from gpufilt.filters.linear.precision import float_type
-from gpufilt.filters.linear.stencils import Stencil
+from gpufilt.filters.linear.scaled_masks import ScaledMask
 
 _TILE_SIDE = 1024
 _BATCH_BYTES = 6 << 20  # of tiles; a transform and its inverse take some four times as much
@@ -33,21 +33,21 @@ _COMMON = 0.01  # the share from which white on black is the picture, and no out
 _SAFE_MAGNITUDES = 1e-20, 1e20  # no transform of these overflows or loses digits to underflow
 
 
-def is_cheaper(source: Array, result: Array, stencil: Stencil, border: Border) -> bool:
-    """Whether the FFT would take less time than summing ``stencil``.
+def is_cheaper(source: Array, result: Array, scaled: ScaledMask, border: Border) -> bool:
+    """Whether the FFT would take less time than summing ``scaled``.
 
     The number of images does not count, so that none changes the result of another.
     """
-    if stencil.taps < _FEWEST_TAPS:
+    if scaled.taps < _FEWEST_TAPS:
         return False
     _, rows, columns, channels = source.shape
     transformed = 1
-    for length, side in ((rows, stencil.weights.rows), (columns, stencil.weights.columns)):
+    for length, side in ((rows, scaled.weights.rows), (columns, scaled.weights.columns)):
         tile, step = _tiling(length, side)
         transformed *= tile * -(-length // step)
-    sums = stencil.sum_type(source.dtype, result.dtype, border, stencil.gain)
-    by_sums = rows * columns * channels * stencil.taps * sums.itemsize
-    spectra = _transform_type(source.dtype, result.dtype, stencil, border)
+    sums = scaled.sum_type(source.dtype, result.dtype, border, scaled.gain)
+    by_sums = rows * columns * channels * scaled.taps * sums.itemsize
+    spectra = _transform_type(source.dtype, result.dtype, scaled, border)
     return (transformed * channels * _SAMPLE_COST + _CALL_COST) * spectra.itemsize < by_sums
 
 
@@ -63,10 +63,10 @@ def safe_runs(source: Array, border: Border) -> Iterator[tuple[slice, bool]]:
         first += count
 
 
-def correlate(source: Array, result: Array, stencil: Stencil, border: Border) -> None:
+def correlate(source: Array, result: Array, scaled: ScaledMask, border: Border) -> None:
     count, rows, columns, channels = source.shape
-    weights, xp = stencil.weights, library(source)
-    dtype = _transform_type(source.dtype, result.dtype, stencil, border)
+    weights, xp = scaled.weights, library(source)
+    dtype = _transform_type(source.dtype, result.dtype, scaled, border)
     (height, down), (width, across) = _tiling(rows, weights.rows), _tiling(columns, weights.columns)
     gains = real_fft(upload(source, weights.passes[0].astype(dtype)), (height, width)).conj()
     batch = max(_BATCH_BYTES // (height * width * channels * dtype.itemsize), 1)
@@ -86,11 +86,11 @@ def correlate(source: Array, result: Array, stencil: Stencil, border: Border) ->
             sums = inverse_real_fft(spectrum, width)[:, :, : target.shape[1], : target.shape[2]]
             del spectrum
             with np.errstate(over="ignore", under="ignore"):
-                target[...] = xp.moveaxis(convert(sums * stencil.gain, result.dtype), 1, 3)
+                target[...] = xp.moveaxis(convert(sums * scaled.gain, result.dtype), 1, 3)
 
 
-def _transform_type(source: DType, result: DType, stencil: Stencil, border: Border) -> DType:
-    return float_type(source, result, border, gain=stencil.gain) if result.kind == "f" else FLOAT64
+def _transform_type(source: DType, result: DType, scaled: ScaledMask, border: Border) -> DType:
+    return float_type(source, result, border, gain=scaled.gain) if result.kind == "f" else FLOAT64
 
 
 def _tiling(length: int, side: int) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from gpufilt.filters.call import Call
 from gpufilt.filters.linear import by_fft
 from gpufilt.filters.linear.averages import weighted_total
 from gpufilt.filters.linear.named_masks import parse_weights
-from gpufilt.filters.linear.stencils import stencils_of
+from gpufilt.filters.linear.scaled_masks import forms_of
 from gpufilt.filters.operation import operation
 
 TOPIC = "Convolution, edges, sharpening"
@@ -39,22 +39,20 @@ def _convolution_margins(mask: Weights) -> Margins:
 def _correlated(
     call: Call, mask: Weights, margins: Margins, border: Border, dtype: DTypeLike | None
 ) -> Array:
-    stencils = stencils_of(mask)
+    forms = forms_of(mask)
 
     def compute(source: Array, result: Array) -> None:
-        stencil = stencils.cheapest(source.dtype, result.dtype, border, averages=False)
-        by_cost = "fft" if by_fft.is_cheaper(source, result, stencil, border) else "cheapest sum"
+        scaled = forms.cheapest(source.dtype, result.dtype, border, averages=False)
+        by_cost = "fft" if by_fft.is_cheaper(source, result, scaled, border) else "cheapest sum"
         method = chosen("correlation", by_cost)
         if method != "fft":
-            weighted_total(
-                source, result, stencils.direct if method == "direct" else stencil, border
-            )
+            weighted_total(source, result, forms.direct if method == "direct" else scaled, border)
             return
         for images, is_safe in by_fft.safe_runs(source, border):
             if is_safe:
-                by_fft.correlate(source[images], result[images], stencils.direct, border)
+                by_fft.correlate(source[images], result[images], forms.direct, border)
             else:
-                weighted_total(source[images], result[images], stencil, border)
+                weighted_total(source[images], result[images], scaled, border)
 
     return call.run_windowed(compute, border, margins, float_result(call.dtype, dtype))
 

@@ -23,8 +23,8 @@ from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.named_masks import GRADIENT_PROFILES
 from gpufilt.filters.linear.precision import float_type
 from gpufilt.filters.operation import operation
-from gpufilt.programs.values import Value, fma, maximum, minimum, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.values import Value, fma, maximum, minimum, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 Operator: TypeAlias = Literal["sobel", "prewitt", "scharr", "forward", "roberts"]
 
@@ -71,7 +71,7 @@ def _direction(taps: Taps, operator: str) -> Value:
     """atan2, by Taylor's series for an angle that symmetry has brought within pi / 8."""
     down, across = (_derivative(taps, operator, axis) for axis in (0, 1))
     low, high = minimum(abs(down), abs(across)), maximum(abs(down), abs(across))
-    ratio = where(high.equals(0), 0, where(low.equals(high), 1, low / high))
+    ratio = where(high == 0, 0, where(low == high, 1, low / high))
     is_steep = ratio > math.tan(math.pi / 8)
     tangent = where(is_steep, (ratio - 1) / (ratio + 1), ratio)
     series = down.tracer.constant(0, down.type)

@@ -13,8 +13,8 @@ from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
 from gpufilt.core.windows import Window
 from gpufilt.filters.linear.averages import Holes, Local, Rule
 from gpufilt.filters.linear.precision import float_type, is_integral
-from gpufilt.programs.sums import Summed, SumProgram
-from gpufilt.programs.values import Value, fma, where
+from gpufilt.lang.sums import Summed, SumProgram
+from gpufilt.lang.values import Value, fma, where
 
 _MOST_FLOAT32_AREA = 128  # the sums about a pivot may cancel by as much
 _FLOAT32_HEADROOM = 0.5 / _MOST_FLOAT32_AREA

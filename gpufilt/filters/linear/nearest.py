@@ -24,9 +24,9 @@ from gpufilt.filters.linear.averages import headroom
 from gpufilt.filters.linear.precision import float_type, is_integral, settled, suits_float32
 from gpufilt.filters.linear.smoothing import TOPIC, Averaging, mean_reach
 from gpufilt.filters.operation import operation
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, fma, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, fma, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 _MOST_RANKED = 25  # a program compares every pair of pixels
 _LONGEST_RANKED_SIDE = 9
@@ -41,12 +41,12 @@ def _by_ranking(taps: Taps, window: Window, whole: bool) -> list[Value]:
     x, values = taps[0, 0], [taps[offset] for offset in window.offsets()]
     zero, one = (taps.tracer.constant(number, x.type) for number in (0, 1))
     # Seen from a quarter below an integer, the lower of two equally far values is the nearer.
-    gaps = [abs(v - (x - 0.25)) if whole else where(v.equals(x), 0, abs(v - x)) for v in values]
+    gaps = [abs(v - (x - 0.25)) if whole else where(v == x, 0, abs(v - x)) for v in values]
     ranks = [zero + index for index in range(len(values))]
     for first, second in itertools.combinations(range(len(values)), 2):
         overtakes = gaps[second] < gaps[first]
         if not whole:
-            overtakes |= gaps[second].equals(gaps[first]) & (values[second] < values[first])
+            overtakes |= (gaps[second] == gaps[first]) & (values[second] < values[first])
         step = where(overtakes, one, zero)
         ranks[first], ranks[second] = ranks[first] + step, ranks[second] - step
     total, weights = zero, zero
@@ -128,19 +128,19 @@ def nearest_mean(
     """
     call, averaging = Call(images, channel_axis, out), Averaging.parse(size, weights, threshold)
     k, border = checks.integer("k", k, 1), parse_border(mode, cval, nan_policy)
-    window, stencils = averaging.window, averaging.stencils
-    if stencils is not None and (least := stencils.direct.weights.passes[0].min()) < 0:
+    window, forms = averaging.window, averaging.forms
+    if forms is not None and (least := forms.direct.weights.passes[0].min()) < 0:
         raise ValueError(
             "weights must not be negative for nearest_mean, as the chosen ones could sum to "
-            f"zero, but they hold {least * stencils.direct.gain:g}"
+            f"zero, but they hold {least * forms.direct.gain:g}"
         )
 
     def compute(source: Array, result: Array) -> None:
-        if k >= (window.area if stencils is None else stencils.direct.taps):
+        if k >= (window.area if forms is None else forms.direct.taps):
             averaging.compute(source, result, border)
             return
         even = np.broadcast_to(headroom(window.area), window[:2])
-        mask = Weights.of(even) if stencils is None else stencils.direct.weights
+        mask = Weights.of(even) if forms is None else forms.direct.weights
         limit = -math.inf if averaging.threshold is None else averaging.threshold
         _compute(source, result, mask, k, limit, border)
 

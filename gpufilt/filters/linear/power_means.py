@@ -19,9 +19,9 @@ from gpufilt.filters.linear.averages import headroom
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.smoothing import TOPIC
 from gpufilt.filters.operation import operation
-from gpufilt.programs.elementary import exp, log
-from gpufilt.programs.sums import Summed, SumProgram
-from gpufilt.programs.values import Value, fma, where
+from gpufilt.lang.elementary import exp, log
+from gpufilt.lang.sums import Summed, SumProgram
+from gpufilt.lang.values import Value, fma, where
 
 _AREA, _SCALE, _ORDER = range(3)  # the parameters of every program here
 _BOUNDLESS = 1e30  # as a logarithm: beyond any other, yet a window of them has a finite sum
@@ -39,7 +39,7 @@ def _parameter(model: Value, number: int) -> Value:
 
 def _lift_logarithm(g: Value) -> list[Value]:
     """Infinity gets a finite logarithm, so that a zero prevails over it."""
-    return [where(g.equals(math.inf), _BOUNDLESS, log(g))]
+    return [where(g == math.inf, _BOUNDLESS, log(g))]
 
 
 def _finish_geometric(summed: Summed) -> Value:
@@ -68,7 +68,7 @@ def _lift_power(g: Value) -> list[Value]:
     power = q * log(g)
     power = where(power > _BOUNDLESS, _BOUNDLESS, where(power < -_BOUNDLESS, -_BOUNDLESS, power))
     # As 0^0 is 1, but NaN must stay.
-    power = where(q.equals(0) & ~g.is_nan(), 0, power)
+    power = where((q == 0) & ~g.is_nan(), 0, power)
     return [power, g.tracer.constant(1, g.type), g * _parameter(g, _SCALE)]
 
 

@@ -5,7 +5,7 @@ import math
 
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, limits
-from gpufilt.programs.values import Value, where
+from gpufilt.lang.values import Value, where
 
 _MOST_FLOAT32_STEPS = 256  # their roundings stay below 1e-5, even if all go one way
 _FLOAT32_SPAN = 1e30

@@ -19,10 +19,10 @@ from gpufilt.filters.linear.averages import Local, box_average, weighted_average
 from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.moments import box_moments
 from gpufilt.filters.linear.precision import float_type
-from gpufilt.filters.linear.stencils import Sigma, Stencil, gaussian_stencil, parse_sigma
+from gpufilt.filters.linear.scaled_masks import ScaledMask, Sigma, gaussian_mask, parse_sigma
 from gpufilt.filters.operation import operation
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, fma, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, fma, where
 
 _WIDTH_RATIO = 1.6  # at which the difference best matches a Laplacian of a Gaussian
 
@@ -118,7 +118,7 @@ def high_boost(
 
 
 def _unsharp_reach(arguments: Arguments) -> Margins:
-    blur = gaussian_stencil(parse_sigma(arguments["sigma"]))
+    blur = gaussian_mask(parse_sigma(arguments["sigma"]))
     return blur.weights.margins if arguments["size"] is None else one_window(arguments)
 
 
@@ -152,7 +152,7 @@ def unsharp_mask(
     >>> gf.unsharp_mask(np.array([[50, 50, 50, 150, 150, 150]], np.uint8))
     array([[ 50,  44,  20, 180, 156, 150]], dtype=uint8)
     """
-    call, blur = Call(images, channel_axis, out), gaussian_stencil(parse_sigma(sigma))
+    call, blur = Call(images, channel_axis, out), gaussian_mask(parse_sigma(sigma))
     amount, border = checks.number("amount", amount), parse_border(mode, cval, nan_policy)
     window = None if size is None else parse_window(size)
     settings, gain = [2 * amount], 1 + abs(amount)
@@ -167,15 +167,15 @@ def unsharp_mask(
     return call.run_windowed(compute, border, margins, same_result(call.dtype, dtype))
 
 
-def _two_gaussians(low_sigma: Sigma, high_sigma: Sigma | None) -> tuple[Stencil, Stencil]:
+def _two_gaussians(low_sigma: Sigma, high_sigma: Sigma | None) -> tuple[ScaledMask, ScaledMask]:
     low = parse_sigma(low_sigma, "low_sigma")
-    narrow = gaussian_stencil(low, name="low_sigma")
+    narrow = gaussian_mask(low, name="low_sigma")
     if high_sigma is None:
         high_sigma = _WIDTH_RATIO * low[0], _WIDTH_RATIO * low[1]
     high = parse_sigma(high_sigma, "high_sigma")
     if high[0] < low[0] or high[1] < low[1]:
         raise ValueError(f"high_sigma must be at least low_sigma, {low_sigma}, not {high_sigma}")
-    return narrow, gaussian_stencil(high, name="high_sigma")
+    return narrow, gaussian_mask(high, name="high_sigma")
 
 
 def _difference_reach(arguments: Arguments) -> Margins:

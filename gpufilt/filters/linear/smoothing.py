@@ -15,12 +15,12 @@ from gpufilt.core.windows import Margins, Size, Window, parse_window
 from gpufilt.filters.call import Call
 from gpufilt.filters.linear.averages import box_average, mean_where_far, the_mean, weighted_average
 from gpufilt.filters.linear.named_masks import parse_mean_weights
-from gpufilt.filters.linear.stencils import (
+from gpufilt.filters.linear.scaled_masks import (
+    MaskForms,
     Sigma,
-    Stencils,
-    gaussian_stencil,
+    forms_of,
+    gaussian_mask,
     parse_sigma,
-    stencils_of,
 )
 from gpufilt.filters.operation import operation
 from gpufilt.filters.shared_docs import on_partial_windows
@@ -34,7 +34,7 @@ class Averaging(NamedTuple):
     """The checked arguments of a mean."""
 
     window: Window
-    stencils: Stencils | None
+    forms: MaskForms | None
     """None for the plain mean of a rectangle."""
     threshold: float | None
 
@@ -47,31 +47,29 @@ class Averaging(NamedTuple):
             threshold = checks.number("threshold", threshold, 0)
         if weights is None:
             plain = window.packed is None
-            return cls(
-                window, None if plain else stencils_of(Weights.of(window.footprint)), threshold
-            )
+            return cls(window, None if plain else forms_of(Weights.of(window.footprint)), threshold)
         if footprint is not None:
             raise ValueError(
                 "give weights or footprint, not both; a weight of 0 leaves a pixel out"
             )
         mask = parse_mean_weights(weights)
-        stencils = stencils_of(mask)
-        if abs(stencils.direct.total) < _LEAST_TOTAL:
+        forms = forms_of(mask)
+        if abs(forms.direct.total) < _LEAST_TOTAL:
             raise ValueError(
                 "weights must not sum to zero, as a mean divides by their sum; "
                 "correlate applies a mask as it is"
             )
-        return cls(Window(mask.rows, mask.columns), stencils, threshold)
+        return cls(Window(mask.rows, mask.columns), forms, threshold)
 
     def compute(self, source: Array, result: Array, border: Border) -> None:
         plain = self.threshold is None
         rule = the_mean if plain else mean_where_far
         settings = () if self.threshold is None else (self.threshold,)
-        if self.stencils is None:
+        if self.forms is None:
             box_average(source, result, self.window, border, rule, settings)
         else:
-            stencil = self.stencils.cheapest(source.dtype, result.dtype, border, averages=True)
-            weighted_average(source, result, stencil, border, rule, settings)
+            scaled = self.forms.cheapest(source.dtype, result.dtype, border, averages=True)
+            weighted_average(source, result, scaled, border, rule, settings)
 
 
 def mean_reach(arguments: Arguments) -> Margins:
@@ -124,7 +122,7 @@ def mean(
 
 def _gaussian_reach(arguments: Arguments) -> Margins:
     truncate = checks.number("truncate", arguments["truncate"], 0)
-    return gaussian_stencil(parse_sigma(arguments["sigma"]), truncate).weights.margins
+    return gaussian_mask(parse_sigma(arguments["sigma"]), truncate).weights.margins
 
 
 @operation(TOPIC, "same", _gaussian_reach, {"sigma": 1.5})
@@ -156,11 +154,11 @@ def gaussian(
     array([[ 0,  5, 24, 40, 24,  5,  0]], dtype=uint8)
     """
     call = Call(images, channel_axis, out)
-    stencil = gaussian_stencil(parse_sigma(sigma), checks.number("truncate", truncate, 0))
+    scaled = gaussian_mask(parse_sigma(sigma), checks.number("truncate", truncate, 0))
     border = parse_border(mode, cval, nan_policy, partial=True)
     return call.run_windowed(
-        lambda source, result: weighted_average(source, result, stencil, border),
+        lambda source, result: weighted_average(source, result, scaled, border),
         border,
-        stencil.weights.margins,
+        scaled.weights.margins,
         same_result(call.dtype, dtype),
     )

@@ -20,7 +20,7 @@ from gpufilt.filters.linear.moments import box_moments
 from gpufilt.filters.linear.smoothing import TOPIC
 from gpufilt.filters.operation import operation
 from gpufilt.filters.shared_docs import on_partial_windows
-from gpufilt.programs.values import Value, fma, where
+from gpufilt.lang.values import Value, fma, where
 
 _STATISTICS_TOPIC = "Histograms"
 _MODERATE_VARIANCES = 1e-22, 1e22

@@ -16,9 +16,9 @@ from gpufilt.core.layout import Layout
 from gpufilt.core.placement import placement
 from gpufilt.filters.call import Call
 from gpufilt.filters.linear.precision import suits_float32
-from gpufilt.programs import randomness
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, where
+from gpufilt.lang import randomness
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, where
 
 Distribution: TypeAlias = Literal[
     "gaussian", "laplace", "uniform", "rayleigh", "exponential", "erlang"

@@ -23,8 +23,8 @@ from gpufilt.filters.noise.generator import (
     run_model,
 )
 from gpufilt.filters.operation import operation
-from gpufilt.programs.randomness import shuffled
-from gpufilt.programs.values import Value, clamp, fma, where
+from gpufilt.lang.randomness import shuffled
+from gpufilt.lang.values import Value, clamp, fma, where
 
 _TICKETS = 2**62
 _SYMMETRIC = ("gaussian", "laplace", "uniform")

@@ -19,8 +19,8 @@ from gpufilt.filters.noise.generator import (
     run_model,
 )
 from gpufilt.filters.operation import operation
-from gpufilt.programs.elementary import expm1, power, sin_cos_of_turns
-from gpufilt.programs.values import Value, fma, maximum, where
+from gpufilt.lang.elementary import expm1, power, sin_cos_of_turns
+from gpufilt.lang.values import Value, fma, maximum, where
 
 
 def _drawn(sample: Sample, method: str) -> Value:

@@ -14,8 +14,8 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.filters.operation import operation
 from gpufilt.filters.quality.comparison import EXAMPLE, TOPIC, Comparison, holds_negatives
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, maximum, minimum
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, maximum, minimum
 
 
 def _squared_difference(inputs: Sequence[Value]) -> Value:

@@ -19,9 +19,9 @@ from gpufilt.core.weights import Weights
 from gpufilt.core.windows import MAX_SIDE, parse_odd_size
 from gpufilt.filters.operation import operation
 from gpufilt.filters.quality.comparison import EXAMPLE, TOPIC, Comparison
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.sums import Summed, SumProgram
-from gpufilt.programs.values import Value, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.sums import Summed, SumProgram
+from gpufilt.lang.values import Value, where
 
 _K1, _K2 = 0.01, 0.03
 _TRUNCATE = 3.5

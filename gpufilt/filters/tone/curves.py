@@ -18,9 +18,9 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.slabs import slabs
 from gpufilt.filters.call import Call
 from gpufilt.filters.conversion import convert_into
-from gpufilt.programs import elementary
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, clamp, where
+from gpufilt.lang import elementary
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, clamp, where
 
 TOPIC = "Point operations"
 

@@ -18,8 +18,8 @@ from gpufilt.core.slabs import slabs
 from gpufilt.filters.call import Call
 from gpufilt.filters.tone.binning import RANGE_PASS, along_range, sorted_planes
 from gpufilt.filters.tone.surveys import Known, Pass, Survey, pixels_of
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, where
 
 _DIGIT_BITS = 16
 _DIGITS = 1 << _DIGIT_BITS
@@ -83,7 +83,7 @@ def _slot(inputs: Sequence[Value]) -> Value:
     digit = (shifted & (_DIGITS - 1)).astype("int32")
     slot = nowhere = x.tracer.constant(_SOUGHT * _DIGITS, "int32")
     for index, prefix in reversed(list(enumerate(prefixes))):
-        slot = where((shifted >> _DIGIT_BITS).equals(prefix), digit + index * _DIGITS, slot)
+        slot = where((shifted >> _DIGIT_BITS) == prefix, digit + index * _DIGITS, slot)
     return where(abs(x) < np.inf, slot, nowhere) if x.dtype.kind == "f" else slot
 
 

@@ -18,8 +18,8 @@ from gpufilt.filters.operation import operation
 from gpufilt.filters.tone.curves import TOPIC
 from gpufilt.filters.tone.percentiles import percentile_survey
 from gpufilt.filters.tone.surveys import Known, Survey, conduct, pixels_of
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, where
 
 
 def _stretched(inputs: Sequence[Value]) -> Value:

@@ -21,8 +21,8 @@ from gpufilt.filters.tone import binning, curves
 from gpufilt.filters.tone.binning import Binning, find_binning, sorted_planes
 from gpufilt.filters.tone.curves import Curve, Maths, PointCall
 from gpufilt.filters.tone.surveys import Known, Pass, Survey, conduct, pixels_of
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, where
 
 _TIE = 1 - 2e-15  # the variances of an exact tie may differ in their last bits
 

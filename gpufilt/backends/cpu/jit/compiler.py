@@ -24,7 +24,16 @@ import numpy as np
 
 from gpufilt.backends.cpu.jit import simd, syntax
 from gpufilt.backends.cpu.jit.trees import RUN_TIME, Fixed, leaves, map_leaves
-from gpufilt.backends.cpu.jit.values import BOOL, INT64, Pointer, Value, alike, as_value, cast, splat
+from gpufilt.backends.cpu.jit.values import (
+    BOOL,
+    INT64,
+    Pointer,
+    Value,
+    alike,
+    as_value,
+    cast,
+    splat,
+)
 from gpufilt.backends.cpu.jit.writer import MODULE, Block, Function, emit, perform
 
 _NUMBER = Value | int | float | np.generic

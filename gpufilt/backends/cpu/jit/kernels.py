@@ -113,7 +113,7 @@ def _flatten(items: Any, words: list[Any], kinds: list[Any]) -> None:
             kind = item.dtype.char
         elif isinstance(item, tuple | list):
             _flatten(item, words, kinds)
-            kind = len(item),  # type: ignore[assignment]
+            kind = (len(item),)  # type: ignore[assignment]
         elif isinstance(item, np.number):
             words.append(item)
         else:

@@ -71,7 +71,9 @@ def allocate(count: Any, like: Any) -> Pointer:
     size = cast(count * dtype.itemsize + (3 * CACHE_LINE + _SLACK), INT64)
     block = call("PyMem_RawCalloc", ALLOCATIONS, as_value(1), size)
     failed, following = address(block) == 0, function.new_block()
-    function.block.end = f"br {failed}, label %{MODULE.out_of_memory.label}, label %{following.label}"
+    function.block.end = (
+        f"br {failed}, label %{MODULE.out_of_memory.label}, label %{following.label}"
+    )
     function.block = following
     block[0], ALLOCATIONS[0] = ALLOCATIONS[0], address(block)
     aligned = block.view(np.uint8) + (2 * CACHE_LINE + (-address(block) & (CACHE_LINE - 1)))

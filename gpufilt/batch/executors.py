@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from gpufilt.backends.devices import devices, resolve_device
-from gpufilt.batch.gpu_engine import GpuEngine
-from gpufilt.batch.work import Engine, Filtered, StoppedError, Work
+from gpufilt.batch.gpu_executor import GpuExecutor
+from gpufilt.batch.work import Executor, Filtered, StoppedError, Work
 from gpufilt.core.threads import get_num_threads
 
 CPU = ["cpu"]
@@ -36,13 +36,13 @@ def resolve_devices(device: str) -> list[str]:
     return CPU if device == "auto" and not _may_have_gpu() else [resolve_device(device)]
 
 
-def open_engine(names: list[str], stop: threading.Event) -> Engine:
+def open_executor(names: list[str], stop: threading.Event) -> Executor:
     if names == CPU:
-        return CpuEngine(stop)
-    return GpuEngine([int(name.partition(":")[2]) for name in names], stop)
+        return CpuExecutor(stop)
+    return GpuExecutor([int(name.partition(":")[2]) for name in names], stop)
 
 
-class CpuEngine:
+class CpuExecutor:
     """Several arrays at once: small ones, and the Python between kernels, leave cores idle."""
 
     lookahead = 32

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from gpufilt.core.dtypes import DType
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.values import Tracer, Value
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.values import Tracer, Value
 
 
 class PixelProgram(NamedTuple):

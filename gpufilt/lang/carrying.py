@@ -7,7 +7,7 @@ it needs as rows 0 to 3 next time. Storing and reloading those is cheaper.
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from gpufilt.programs.graph import Graph, Node, pruned
+from gpufilt.lang.graph import Graph, Node, pruned
 
 _ANY_ORDER = {"min", "max", "add"}
 

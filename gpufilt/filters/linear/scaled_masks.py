@@ -24,7 +24,7 @@ _LEAST_FLOAT32_WEIGHT = 1e-30
 _SEPARATION_ERROR = {FLOAT32: 4e-7, FLOAT64: 1e-14}
 
 
-class Stencil(NamedTuple):
+class ScaledMask(NamedTuple):
     """A mask as ``weights`` times ``gain``; the weights' magnitudes add up to 1 or less."""
 
     weights: Weights
@@ -44,40 +44,40 @@ class Stencil(NamedTuple):
         return float_type(source, result, border, self.taps, abs(gain)) if narrow else FLOAT64
 
 
-class Stencils(NamedTuple):
+class MaskForms(NamedTuple):
     """The ways to sum one mask."""
 
-    direct: Stencil
-    separated: Stencil | None
+    direct: ScaledMask
+    separated: ScaledMask | None
 
-    def cheapest(self, source: DType, result: DType, border: Border, averages: bool) -> Stencil:
+    def cheapest(self, source: DType, result: DType, border: Border, averages: bool) -> ScaledMask:
         """``averages`` says that sums are divided by the total, not multiplied by the gain."""
-        if (stencil := self.separated) is None:
+        if (scaled := self.separated) is None:
             return self.direct
-        gain = 1 / stencil.total if averages else stencil.gain
-        allowed = _SEPARATION_ERROR[stencil.sum_type(source, result, border, gain)]
-        return stencil if stencil.error <= allowed else self.direct
+        gain = 1 / scaled.total if averages else scaled.gain
+        allowed = _SEPARATION_ERROR[scaled.sum_type(source, result, border, gain)]
+        return scaled if scaled.error <= allowed else self.direct
 
 
-def stencils_of(mask: Weights) -> Stencils:
+def forms_of(mask: Weights) -> MaskForms:
     small = mask.rows * mask.columns <= _LARGEST_CACHED
-    return _cached_stencils(mask) if small else _stencils(mask)
+    return _cached_forms(mask) if small else _forms(mask)
 
 
-def _stencils(mask: Weights) -> Stencils:
+def _forms(mask: Weights) -> MaskForms:
     (values,) = mask.passes
-    direct = _stencil([values])
+    direct = _scaled([values])
     if direct.taps <= mask.rows + mask.columns + _SECOND_PASS_TAPS:
-        return Stencils(direct, None)
+        return MaskForms(direct, None)
     with np.errstate(all="ignore"):
         factors = _factors(values)
         misses = np.abs(np.outer(*factors) - values)
         error = float(np.where(misses == 0, 0, misses / np.abs(values)).max())
     separable = error <= max(_SEPARATION_ERROR.values())
-    return Stencils(direct, _stencil(factors)._replace(error=error) if separable else None)
+    return MaskForms(direct, _scaled(factors)._replace(error=error) if separable else None)
 
 
-_cached_stencils = functools.lru_cache(maxsize=64)(_stencils)
+_cached_forms = functools.lru_cache(maxsize=64)(_forms)
 
 
 def _factors(mask: Matrix) -> list[Matrix]:
@@ -90,7 +90,7 @@ def _factors(mask: Matrix) -> list[Matrix]:
     return [mask[:, column] / across[column], across]
 
 
-def _stencil(passes: list[Matrix]) -> Stencil:
+def _scaled(passes: list[Matrix]) -> ScaledMask:
     """Powers of two scale the weights, so that whatever was exact stays so."""
     exponents = [_exponent(np.abs(values)) for values in passes]
     excess = sum(exponents) - max(min(sum(exponents), _MOST_EXPONENT), -_MOST_EXPONENT)
@@ -98,7 +98,7 @@ def _stencil(passes: list[Matrix]) -> Stencil:
     with np.errstate(under="ignore"):
         scaled = [np.ldexp(values, -power) for values, power in zip(passes, exponents, strict=True)]
     used = np.concatenate([np.abs(values[values != 0]) for values in scaled])
-    return Stencil(
+    return ScaledMask(
         Weights.of(scaled[0]) if len(scaled) == 1 else Weights.outer(*scaled),
         2.0 ** sum(exponents),
         math.prod(float(values.sum()) for values in scaled),
@@ -124,9 +124,9 @@ def parse_sigma(sigma: Any, name: str = "sigma") -> tuple[float, float]:
 
 
 @functools.lru_cache(maxsize=64)
-def gaussian_stencil(
+def gaussian_mask(
     sigmas: tuple[float, float], truncate: float = 4.0, name: str = "sigma"
-) -> Stencil:
+) -> ScaledMask:
     """SciPy's sampled Gaussian, which sums to 1."""
     if truncate * max(sigmas) + 0.5 >= MAX_SIDE // 2 + 1:
         raise ValueError(
@@ -139,4 +139,4 @@ def gaussian_stencil(
         with np.errstate(under="ignore", over="ignore"):
             bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
             bells.append(bell / bell.sum())
-    return _stencil(bells)._replace(total=1.0)
+    return _scaled(bells)._replace(total=1.0)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from gpufilt.backends.primitives.pixels import run_pixels
 from gpufilt.core.arrays import Array
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, maximum, minimum, where
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, maximum, minimum, where
 
 
 def restore_close(source: Array, medians: Array, threshold: float) -> None:

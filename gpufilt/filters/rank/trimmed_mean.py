@@ -22,14 +22,14 @@ from gpufilt.core.registry import one_window
 from gpufilt.core.slabs import slabs
 from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.filters.call import Call
+from gpufilt.filters.morphology.extremes import extreme_of_taps
 from gpufilt.filters.operation import operation
-from gpufilt.filters.order.arithmetic import HALF_BITS, distance, float_type, integer_mean, total
-from gpufilt.filters.order.extremes import extreme_of_taps
-from gpufilt.filters.ranks.selecting import select_rank
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.selection import sorted_ranks
-from gpufilt.programs.values import Value, clamp, maximum, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.filters.rank.selecting import select_rank
+from gpufilt.lang.arithmetic import HALF_BITS, distance, float_type, integer_mean, total
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.selection import sorted_ranks
+from gpufilt.lang.values import Value, clamp, maximum, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 _LONGEST_NETWORK_SIDE = 15
 _LARGEST_NETWORK = 49

@@ -8,10 +8,10 @@ from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType
 from gpufilt.core.elements import Element
 from gpufilt.core.slabs import slabs
-from gpufilt.filters.order.arithmetic import difference
-from gpufilt.filters.order.extremes import find_extreme
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value
+from gpufilt.filters.morphology.extremes import find_extreme
+from gpufilt.lang.arithmetic import difference
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
 
 
 def open_or_close(

@@ -15,7 +15,7 @@ from gpufilt.batch.discovery import Task
 from gpufilt.batch.gpu_streams import is_out_of_memory
 from gpufilt.batch.large_files import filter_large_file, is_large
 from gpufilt.batch.memory import LEAST_MEMORY
-from gpufilt.batch.outcomes import STAGES, Outcome, Receipt
+from gpufilt.batch.outcomes import STAGES, FileResult, Outcome
 from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
@@ -39,8 +39,8 @@ class Settings(NamedTuple):
     """Where relative paths start; a worker of a cluster has another working directory."""
 
 
-class Passage:
-    """Ask ``is_large``; call ``run_in_tiles``, or ``decode`` and ``encode``; take ``receipt``."""
+class FileTask:
+    """Ask ``is_large``; call ``run_in_tiles``, or ``decode`` and ``encode``; take ``result``."""
 
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self._settings = task, settings
@@ -118,7 +118,7 @@ class Passage:
             self._warnings += io.save(self._target, image, format=format, quality=quality)
             self._stamps = self._read, stamp_of_output(self._target)
 
-    def receipt(self, error: BaseException | None = None, device: str | None = None) -> Receipt:
+    def result(self, error: BaseException | None = None, device: str | None = None) -> FileResult:
         self._image = None
         outcome = Outcome(
             self.task.source,
@@ -128,12 +128,12 @@ class Passage:
             seconds=tuple(self._seconds.values()),
         )
         if error is None:
-            return Receipt(outcome, self.task, self._stamps, None, device)
+            return FileResult(outcome, self.task, self._stamps, None, device)
         cause = describe(error)
         if self._stage == "encode":
             cause = f"{outcome.output} cannot be written: {cause}"
         errno = getattr(error, "errno", None)
-        return Receipt(outcome._replace(error=cause), self.task, None, errno, device)
+        return FileResult(outcome._replace(error=cause), self.task, None, errno, device)
 
     def _collect(self, future: Future[Filtered]) -> HostArray:
         filtered = future.result()

@@ -6,7 +6,7 @@ They sort everything; pruning then drops the comparisons that the wanted ranks d
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from gpufilt.programs.values import Value, maximum, minimum
+from gpufilt.lang.values import Value, maximum, minimum
 
 _REGISTERS = 14
 

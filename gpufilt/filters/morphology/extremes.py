@@ -14,9 +14,9 @@ from gpufilt.core.dtypes import DType, limits
 from gpufilt.core.elements import Element
 from gpufilt.core.forcing import chosen
 from gpufilt.core.slabs import slabs
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.values import Value, maximum, minimum, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, maximum, minimum, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 Rule: TypeAlias = Callable[[Value, Value, DType], Value]
 """Given a window's greatest and least value and the result's type, the result."""

@@ -11,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from gpufilt.programs.values import Operand, Value, fma, where
+from gpufilt.lang.values import Operand, Value, fma, where
 
 _LN2 = Fraction("0.6931471805599453094172321214581765680755")
 _HALF_PI = Fraction("1.5707963267948966192313216916397514420986")
@@ -31,7 +31,7 @@ def log(x: Value) -> Value:
     normal = where(is_denormal, (bits | _bits(whole)).view(x.type) - whole, x)
     shift = where(is_denormal, x.tracer.constant(info.minexp - info.nmant, x.type), 0)
     result = where(x < math.inf, _log(normal, shift), x)
-    return where((bits << 1).equals(0), -math.inf, where(bits < 0, math.nan, result))
+    return where((bits << 1) == 0, -math.inf, where(bits < 0, math.nan, result))
 
 
 def log_of_normal(x: Value) -> Value:
@@ -65,7 +65,7 @@ def power(base: Value, exponent: Operand) -> Value:
     """
     if not isinstance(exponent, Value):
         exponent = base.tracer.constant(exponent, base.type)
-    return where(exponent.equals(0), 1, exp(log(base) * exponent))
+    return where(exponent == 0, 1, exp(log(base) * exponent))
 
 
 def sin(x: Value) -> Value:
@@ -128,7 +128,7 @@ def _sine(quadrant: Value, angle: Value) -> Value:
     even = _polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in terms])
     sine, cosine = fma(angle * square, odd, angle), fma(square, even, 1)
     sign = (quadrant >> 1) << (8 * angle.dtype.itemsize - 1)
-    return (_bits(where((quadrant & 1).equals(0), sine, cosine)) ^ sign).view(angle.type)
+    return (_bits(where((quadrant & 1) == 0, sine, cosine)) ^ sign).view(angle.type)
 
 
 def _nearest_integer(x: Value) -> tuple[Value, Value]:

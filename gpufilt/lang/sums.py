@@ -8,8 +8,8 @@ import numpy as np
 
 from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.windows import Window
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.values import Tracer, Value
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.values import Tracer, Value
 
 
 class Summed(NamedTuple):

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from gpufilt.programs.elementary import log_of_normal, sin_cos_of_turns
-from gpufilt.programs.values import Value, fma, maximum, where
+from gpufilt.lang.elementary import log_of_normal, sin_cos_of_turns
+from gpufilt.lang.values import Value, fma, maximum, where
 
 _WORD = 0xFFFFFFFF
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)

@@ -8,10 +8,10 @@ from operator import add
 from gpufilt.backends.primitives.ranks import Rank
 from gpufilt.core.dtypes import FLOAT32
 from gpufilt.core.windows import Window
-from gpufilt.programs.carrying import with_carrying
-from gpufilt.programs.selection import sorted_ranks
-from gpufilt.programs.values import Value, where
-from gpufilt.programs.window import Taps, WindowProgram, trace_window
+from gpufilt.lang.carrying import with_carrying
+from gpufilt.lang.selection import sorted_ranks
+from gpufilt.lang.values import Value, where
+from gpufilt.lang.window import Taps, WindowProgram, trace_window
 
 
 def whole_windows(window: Window, rank: Rank, gpu: bool) -> WindowProgram:

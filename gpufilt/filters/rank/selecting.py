@@ -9,8 +9,8 @@ from gpufilt.core.borders import Border
 from gpufilt.core.forcing import chosen
 from gpufilt.core.slabs import slabs
 from gpufilt.core.windows import Window
-from gpufilt.filters.ranks.networks import omitting_nan, steps_per_pixel, whole_windows
-from gpufilt.programs.window import WindowProgram
+from gpufilt.filters.rank.networks import omitting_nan, steps_per_pixel, whole_windows
+from gpufilt.lang.window import WindowProgram
 
 # The most steps per pixel at which a network wins, by the bytes of a pixel.
 _MOST_STEPS_CPU = {1: 700, 2: 700, 4: 700, 8: 330}

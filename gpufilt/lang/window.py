@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from gpufilt.core.dtypes import DType, key_dtype
 from gpufilt.core.windows import Margins
-from gpufilt.programs.graph import Graph
-from gpufilt.programs.values import Tracer, Value, maximum
+from gpufilt.lang.graph import Graph
+from gpufilt.lang.values import Tracer, Value, maximum
 
 
 class Taps:

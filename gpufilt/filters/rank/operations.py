@@ -11,8 +11,8 @@ from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.filters.call import Call
 from gpufilt.filters.operation import operation
-from gpufilt.filters.ranks.selecting import select_rank
-from gpufilt.filters.ranks.threshold import restore_close
+from gpufilt.filters.rank.selecting import select_rank
+from gpufilt.filters.rank.threshold import restore_close
 from gpufilt.filters.shared_docs import on_partial_windows
 
 _TOPIC = "Order statistics"

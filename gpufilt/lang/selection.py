@@ -8,9 +8,9 @@ from collections.abc import Set
 from typing import NamedTuple, TypeAlias
 
 from gpufilt.core.windows import Window
-from gpufilt.programs.networks import merge, select, sort
-from gpufilt.programs.values import Value
-from gpufilt.programs.window import Taps
+from gpufilt.lang.networks import merge, select, sort
+from gpufilt.lang.values import Value
+from gpufilt.lang.window import Taps
 
 _Pixels: TypeAlias = frozenset[tuple[int, int]]
 

@@ -11,11 +11,11 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments
 from gpufilt.core.windows import MAX_SIDE, Margins, Window, parse_odd_size
 from gpufilt.filters.call import Call
+from gpufilt.filters.morphology.extremes import extreme_of_taps
 from gpufilt.filters.operation import operation
-from gpufilt.filters.order.extremes import extreme_of_taps
-from gpufilt.programs.selection import sorted_ranks
-from gpufilt.programs.values import Value, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.selection import sorted_ranks
+from gpufilt.lang.values import Value, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 _LARGEST_NETWORK = 7
 _LARGEST_WIDE_NETWORK_GPU = 5  # of 64-bit values, which take two registers each
@@ -91,7 +91,7 @@ def _by_network(taps: Taps, max_size: int) -> list[Value]:
     if not pixels[0].is_key:
         return list(results.values())
     pairs = zip(pixels, results.values(), strict=True)
-    return [where(picked.equals(_unsigned_zero(own)), own, picked) for own, picked in pairs]
+    return [where(picked == _unsigned_zero(own), own, picked) for own, picked in pairs]
 
 
 def _unsigned_zero(key: Value) -> Value:
@@ -100,4 +100,4 @@ def _unsigned_zero(key: Value) -> Value:
     negative, positive = (
         key.tracer.constant(zero, key.number().type).key() for zero in (-0.0, 0.0)
     )
-    return where(key.equals(negative), positive, key)
+    return where(key == negative, positive, key)

@@ -31,7 +31,7 @@ class _Item(NamedTuple):
     future: Future[Filtered]
 
 
-class GpuEngine:
+class GpuExecutor:
     """A batch is whatever waits when a GPU is free, so no GPU idles to let one fill."""
 
     def __init__(self, indices: Sequence[int], stop: threading.Event) -> None:
@@ -83,8 +83,8 @@ class GpuEngine:
 
 
 class _Worker:
-    def __init__(self, index: int, engine: GpuEngine, stop: threading.Event) -> None:
-        self._engine, self._stop = engine, stop
+    def __init__(self, index: int, executor: GpuExecutor, stop: threading.Event) -> None:
+        self._executor, self._stop = executor, stop
         self._device = load_cupy().cuda.Device(index)
         try:
             with self._device:
@@ -105,7 +105,7 @@ class _Worker:
             self._streams.release()
 
     def _take(self) -> list[_Item]:
-        batch = self._engine.take(self._most_bytes, wait=not self._flying)
+        batch = self._executor.take(self._most_bytes, wait=not self._flying)
         if not self._flying:
             self._idle_since = time.perf_counter()
         return batch

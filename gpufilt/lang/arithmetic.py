@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
-from gpufilt.programs.values import Operand, Value, clamp, maximum, minimum, where
+from gpufilt.lang.values import Operand, Value, clamp, maximum, minimum, where
 
 HALF_BITS = 32
 """Sums of 64-bit integers are kept as two: of the lower and of the upper halves."""

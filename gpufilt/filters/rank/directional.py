@@ -16,11 +16,11 @@ from gpufilt.core.slabs import slabs
 from gpufilt.core.windows import Margins, Window, parse_odd_size
 from gpufilt.filters.call import Call
 from gpufilt.filters.operation import operation
-from gpufilt.programs.networks import merge, select, sort
-from gpufilt.programs.pixel import PixelProgram
-from gpufilt.programs.selection import sorted_ranks
-from gpufilt.programs.values import Value, clamp, maximum, minimum, where
-from gpufilt.programs.window import Taps, WindowProgram
+from gpufilt.lang.networks import merge, select, sort
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.selection import sorted_ranks
+from gpufilt.lang.values import Value, clamp, maximum, minimum, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 Direction: TypeAlias = Literal["horizontal", "vertical", "diagonal", "antidiagonal"]
 

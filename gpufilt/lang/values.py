@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufilt.core.dtypes import DType, key_dtype, limits
-from gpufilt.programs.graph import Graph, Node, pruned
+from gpufilt.lang.graph import Graph, Node, pruned
 
 Operand: TypeAlias = "Value | float"
 
@@ -95,7 +95,7 @@ class Value:
     __lshift__, __rshift__ = _operator("shl"), _operator("shr")
     __lt__, __gt__ = _operator("lt"), _operator("lt", swapped=True)
     __le__, __ge__ = _operator("le"), _operator("le", swapped=True)
-    equals, differs = _operator("eq"), _operator("ne")
+    __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
 
     def __neg__(self) -> Value:
         return self.apply("neg")
@@ -133,8 +133,8 @@ class Value:
 
     def is_nan(self) -> Value:
         if self.is_key:
-            return self.equals(self.nan_key())
-        return self.differs(self)
+            return self == self.nan_key()
+        return self != self
 
     def nan_key(self) -> Value:
         """The key of NaN, which is the greatest of this key's type."""

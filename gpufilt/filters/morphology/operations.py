@@ -13,11 +13,11 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments, one_window
 from gpufilt.core.windows import Margins, Size, parse_window
 from gpufilt.filters.call import Call
+from gpufilt.filters.morphology.extremes import combine_extremes, find_extreme
+from gpufilt.filters.morphology.openings import open_or_close, residue
 from gpufilt.filters.operation import operation
-from gpufilt.filters.order.arithmetic import difference, halfway
-from gpufilt.filters.order.extremes import combine_extremes, find_extreme
-from gpufilt.filters.order.openings import open_or_close, residue
 from gpufilt.filters.shared_docs import on_partial_windows
+from gpufilt.lang.arithmetic import difference, halfway
 
 _ORDER = "Order statistics"
 _MORPHOLOGY = "Morphology"

@@ -1,0 +1,1 @@
+"""The minimum and maximum filters, and grey-scale morphology."""

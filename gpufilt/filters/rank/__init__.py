@@ -1,0 +1,1 @@
+"""Medians of every kind, and other order statistics of a window."""

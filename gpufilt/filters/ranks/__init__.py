@@ -1,1 +1,0 @@
-"""The median, and any other rank of a window."""
