@@ -4,13 +4,11 @@ import tracemalloc
 from typing import Any
 
 from benchmarks.cases import Filter
-from gpufilt.core import recycling
 
 
 def extra_megabytes(function: Filter, image: Any) -> float:
     """The peak of a warm call's allocations, without its result. Kernels' scratch is NumPy's."""
     function(image)
-    recycling.release()
     tracemalloc.start()
     try:
         result = function(image)

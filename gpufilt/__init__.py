@@ -3,211 +3,85 @@
 The public interface is ``gpufilt.__all__`` and the command line. Submodules may change.
 """
 
-from gpufilt.backends.devices import devices, free_memory, to_device
-from gpufilt.batch.folders import process_files
-from gpufilt.batch.pipeline import Pipeline
-from gpufilt.core.threads import get_num_threads, set_num_threads
-from gpufilt.diagnosis.choosing import denoise, diagnose
-from gpufilt.filters.denoising.dct import dct_denoise
-from gpufilt.filters.denoising.distributions import fit_noise
-from gpufilt.filters.denoising.impulses import remove_impulses
-from gpufilt.filters.denoising.level import noise_sigma
-from gpufilt.filters.denoising.periodic import find_periodic_noise
-from gpufilt.filters.denoising.stripes import remove_periodic_noise
-from gpufilt.filters.frequency import transfer
-from gpufilt.filters.frequency.estimation import estimate_transfer, transfer_from_impulse
-from gpufilt.filters.frequency.filtering import (
-    fft_bandpass,
-    fft_bandreject,
-    fft_highpass,
-    fft_laplacian,
-    fft_lowpass,
-    fft_notch,
-    frequency_filter,
-    homomorphic,
-)
-from gpufilt.filters.frequency.restoration import degrade, inverse_filter, wiener
-from gpufilt.filters.frequency.spectra import spectrum
-from gpufilt.filters.linear.convolution import convolve, correlate
-from gpufilt.filters.linear.edges import (
-    gradient,
-    gradient_direction,
-    gradient_magnitude,
-    laplacian,
-    sharpen,
-)
-from gpufilt.filters.linear.named_masks import masks
-from gpufilt.filters.linear.nearest import nearest_mean
-from gpufilt.filters.linear.power_means import contraharmonic_mean, geometric_mean, harmonic_mean
-from gpufilt.filters.linear.sharpening import (
-    difference_of_gaussians,
-    high_boost,
-    highpass,
-    local_threshold,
-    unsharp_mask,
-)
-from gpufilt.filters.linear.smoothing import gaussian, mean
-from gpufilt.filters.linear.variance import adaptive_mmse, enhance_local, local_variance
-from gpufilt.filters.morphology.operations import (
-    black_hat,
-    closing,
-    maximum,
-    midpoint,
-    minimum,
-    morphological_gradient,
-    opening,
-    top_hat,
-)
-from gpufilt.filters.noise.impulses import add_impulse_noise
-from gpufilt.filters.noise.models import (
-    add_film_grain,
-    add_noise,
-    add_periodic_noise,
-    add_sensor_noise,
-    multiply_noise,
-)
-from gpufilt.filters.quality.errors import mse, psnr, snr
-from gpufilt.filters.quality.similarity import ssim
-from gpufilt.filters.rank.adaptive_median import adaptive_median
-from gpufilt.filters.rank.directional import (
-    directional_median,
-    generalized_max_median,
-    generalized_min_median,
-    max_median,
-    min_median,
-    multistage_median,
-)
-from gpufilt.filters.rank.operations import median, percentile, rank
-from gpufilt.filters.rank.trimmed_mean import trimmed_mean
-from gpufilt.filters.rank.vector_median import vector_median
-from gpufilt.filters.repetition import iterate, root
-from gpufilt.filters.tone.adaptive import clahe, local_equalize
-from gpufilt.filters.tone.equalization import equalize
-from gpufilt.filters.tone.histograms import histogram, moment, transform_histogram
-from gpufilt.filters.tone.matching import match_histogram
-from gpufilt.filters.tone.points import (
-    exp_transform,
-    gamma,
-    linear,
-    log_transform,
-    negative,
-    piecewise_linear,
-)
-from gpufilt.filters.tone.slicing import bit_plane, keep_bits, lookup, quantize, slice_levels
-from gpufilt.filters.tone.stretching import rescale
-from gpufilt.filters.tone.thresholds import otsu_threshold, threshold
-from gpufilt.io import Image, ImageFileError, read_image, write_image
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Image",
-    "ImageFileError",
-    "Pipeline",
-    "adaptive_median",
-    "adaptive_mmse",
-    "add_film_grain",
-    "add_impulse_noise",
-    "add_noise",
-    "add_periodic_noise",
-    "add_sensor_noise",
-    "bit_plane",
-    "black_hat",
-    "clahe",
-    "closing",
-    "contraharmonic_mean",
-    "convolve",
-    "correlate",
-    "dct_denoise",
-    "degrade",
-    "denoise",
-    "devices",
-    "diagnose",
-    "difference_of_gaussians",
-    "directional_median",
-    "enhance_local",
-    "equalize",
-    "estimate_transfer",
-    "exp_transform",
-    "fft_bandpass",
-    "fft_bandreject",
-    "fft_highpass",
-    "fft_laplacian",
-    "fft_lowpass",
-    "fft_notch",
-    "find_periodic_noise",
-    "fit_noise",
-    "free_memory",
-    "frequency_filter",
-    "gamma",
-    "gaussian",
-    "generalized_max_median",
-    "generalized_min_median",
-    "geometric_mean",
-    "get_num_threads",
-    "gradient",
-    "gradient_direction",
-    "gradient_magnitude",
-    "harmonic_mean",
-    "high_boost",
-    "highpass",
-    "histogram",
-    "homomorphic",
-    "inverse_filter",
-    "iterate",
-    "keep_bits",
-    "laplacian",
-    "linear",
-    "local_equalize",
-    "local_threshold",
-    "local_variance",
-    "log_transform",
-    "lookup",
-    "masks",
-    "match_histogram",
-    "max_median",
-    "maximum",
-    "mean",
-    "median",
-    "midpoint",
-    "min_median",
-    "minimum",
-    "moment",
-    "morphological_gradient",
-    "mse",
-    "multiply_noise",
-    "multistage_median",
-    "nearest_mean",
-    "negative",
-    "noise_sigma",
-    "opening",
-    "otsu_threshold",
-    "percentile",
-    "piecewise_linear",
-    "process_files",
-    "psnr",
-    "quantize",
-    "rank",
-    "read_image",
-    "remove_impulses",
-    "remove_periodic_noise",
-    "rescale",
-    "root",
-    "set_num_threads",
-    "sharpen",
-    "slice_levels",
-    "snr",
-    "spectrum",
-    "ssim",
-    "threshold",
-    "to_device",
-    "top_hat",
-    "transfer",
-    "transfer_from_impulse",
-    "transform_histogram",
-    "trimmed_mean",
-    "unsharp_mask",
-    "vector_median",
-    "wiener",
-    "write_image",
-]
+# A module is imported when one of its names is first used, so that a process that runs one filter
+# starts quickly. __init__.pyi has the same names for type checkers.
+_NAMES = {
+    "backends.devices": "devices free_memory to_device",
+    "batch.folders": "process_files",
+    "batch.pipeline": "Pipeline",
+    "core.threads": "get_num_threads set_num_threads",
+    "diagnosis.choosing": "denoise diagnose",
+    "filters.denoising.dct": "dct_denoise",
+    "filters.denoising.distributions": "fit_noise",
+    "filters.denoising.impulses": "remove_impulses",
+    "filters.denoising.level": "noise_sigma",
+    "filters.denoising.periodic": "find_periodic_noise",
+    "filters.denoising.stripes": "remove_periodic_noise",
+    "filters.frequency": "transfer",
+    "filters.frequency.estimation": "estimate_transfer transfer_from_impulse",
+    "filters.frequency.filtering": (
+        "fft_bandpass fft_bandreject fft_highpass fft_laplacian fft_lowpass fft_notch "
+        "frequency_filter homomorphic"
+    ),
+    "filters.frequency.restoration": "degrade inverse_filter wiener",
+    "filters.frequency.spectra": "spectrum",
+    "filters.linear.convolution": "convolve correlate",
+    "filters.linear.edges": "gradient gradient_direction gradient_magnitude laplacian sharpen",
+    "filters.linear.named_masks": "masks",
+    "filters.linear.nearest": "nearest_mean",
+    "filters.linear.power_means": "contraharmonic_mean geometric_mean harmonic_mean",
+    "filters.linear.sharpening": (
+        "difference_of_gaussians high_boost highpass local_threshold unsharp_mask"
+    ),
+    "filters.linear.smoothing": "gaussian mean",
+    "filters.linear.variance": "adaptive_mmse enhance_local local_variance",
+    "filters.morphology.operations": (
+        "black_hat closing maximum midpoint minimum morphological_gradient opening top_hat"
+    ),
+    "filters.noise.impulses": "add_impulse_noise",
+    "filters.noise.models": (
+        "add_film_grain add_noise add_periodic_noise add_sensor_noise multiply_noise"
+    ),
+    "filters.quality.errors": "mse psnr snr",
+    "filters.quality.similarity": "ssim",
+    "filters.rank.adaptive_median": "adaptive_median",
+    "filters.rank.directional": (
+        "directional_median generalized_max_median generalized_min_median max_median min_median "
+        "multistage_median"
+    ),
+    "filters.rank.operations": "median percentile rank",
+    "filters.rank.trimmed_mean": "trimmed_mean",
+    "filters.rank.vector_median": "vector_median",
+    "filters.repetition": "iterate root",
+    "filters.stencils": "stencil",
+    "filters.tone.adaptive": "clahe local_equalize",
+    "filters.tone.equalization": "equalize",
+    "filters.tone.histograms": "histogram moment transform_histogram",
+    "filters.tone.matching": "match_histogram",
+    "filters.tone.points": "exp_transform gamma linear log_transform negative piecewise_linear",
+    "filters.tone.slicing": "bit_plane keep_bits lookup quantize slice_levels",
+    "filters.tone.stretching": "rescale",
+    "filters.tone.thresholds": "otsu_threshold threshold",
+    "io": "Image ImageFileError read_image write_image",
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpufilt' has no attribute {name!r}")
+    module = importlib.import_module(f"gpufilt.{_HOMES[name]}")
+    found = getattr(module, name, None) or importlib.import_module(f"{module.__name__}.{name}")
+    globals()[name] = found
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -10,7 +10,7 @@ import numpy as np
 from gpufilt.backends.devices import to_device
 from gpufilt.batch.steps import find_operation
 from gpufilt.core.arrays import Array, on_gpu
-from gpufilt.core.registry import OPERATIONS, Arguments, Operation
+from gpufilt.core.registry import Arguments, Operation, operations
 from gpufilt.filters.rank.directional import directional_median
 
 SHAPE = (2, 37, 45, 3)
@@ -72,17 +72,17 @@ class Check(NamedTuple):
 
 def checks(names: Sequence[str] | None = None) -> list[Check]:
     """Those of the operations ``names``, or of all."""
-    wanted = [find_operation(name).name for name in names or OPERATIONS]
+    wanted = [find_operation(name).name for name in names or operations()]
     further = [
-        Check(OPERATIONS[name], dtype, changes)
+        Check(operations()[name], dtype, changes)
         for name, dtype, changes in _BEYOND_EXAMPLES
         if name in wanted
     ]
-    return [Check(OPERATIONS[name]) for name in wanted] + further
+    return [Check(operations()[name]) for name in wanted] + further
 
 
 def describe_cpu() -> str:
-    from gpufilt.backends.cpu.target import VECTOR_BYTES
+    from gpufilt.backends.cpu.jit.target import VECTOR_BYTES
 
     return f"{platform.machine()}, {8 * VECTOR_BYTES}-bit vectors"
 

@@ -1,9 +1,9 @@
-// CLAHE. The float32 arithmetic is that of gpufilt/backends/cpu/clahe.py, step for step.
+// CLAHE. The float32 arithmetic is that of gpufilt/backends/cpu/histograms/clahe.py, step for step.
 #include "block_scan.cuh"
 #include "convert.cuh"
 #include "planes.cuh"
 
-[[maybe_unused]] constexpr int most_stepped_levels = 256;  // as in primitives/clahe.py
+[[maybe_unused]] constexpr int most_stepped_levels = 256;  // as in primitives/histograms.py
 
 struct Tiles {
   i32 rows, columns;  // those that the tables hold

@@ -1,4 +1,4 @@
-// The vector median's arithmetic: see gpufilt/backends/distances.py.
+// The vector median's arithmetic: see gpufilt/backends/common/distances.py.
 #pragma once
 #include "convert.cuh"
 #include "planes.cuh"
@@ -69,8 +69,8 @@ template <class T> struct Pixels {
 
   // The offset of a pixel's first channel; -1 for `fill`.
   __device__ __forceinline__ i64 find(i32 row, i32 column) const {
-    row = source_index(row, planes.rows, planes.mode);
-    column = source_index(column, planes.columns, planes.mode);
+    row = source_index(planes.top + row, planes.rows, planes.row_mode);
+    column = source_index(column, planes.columns, planes.column_mode);
     return (row | column) < 0 ? -1 : planes.row_start(image, row) + column * planes.channels;
   }
 
@@ -90,7 +90,7 @@ template <class T> struct Pixels {
   deliver(T* out, i32 row, i32 column, i32 place, i32 rows, i32 columns) const {
     const i32 down = place / columns - rows / 2, across = place % columns - columns / 2;
     const i64 winner = find(row + down, column + across);
-    out += planes.row_start(image, row) + column * planes.channels;
+    out += planes.out_row_start(image, row) + column * planes.channels;
     for (i32 channel = 0; channel < planes.channels; ++channel) {
       out[channel] = place < 0 ? from_key<T>(greatest<Key<T>>) : at(winner, channel);
     }

@@ -1,5 +1,6 @@
 // The minimum or maximum of each window, as the maximum of keys: see
 // gpufilt/backends/extreme_keys.py. K is the signed integer of a pixel's size.
+#include "epilogues.cuh"
 #include "planes.cuh"
 
 constexpr int extreme_threads = 256;
@@ -63,7 +64,7 @@ __global__ void __launch_bounds__(extreme_threads, 2)
     }
 #pragma unroll
     for (int i = 0; i < batch; ++i) {
-      const i32 source = source_index(row + i, planes.rows, planes.mode);
+      const i32 source = source_index(row + i, planes.rows, planes.row_mode);
       keys[i] = coding.encode(source < 0 ? coding.outside_bits : pixels[i64(source) * width]);
     }
   };
@@ -128,12 +129,13 @@ __device__ __forceinline__ void double_twice(K* cells, i32 count, i32 first, i32
   __syncthreads();
 }
 
-// Any footprint, by the plan of gpufilt/backends/covering.py. The tile is in shared memory, and the
+// Any footprint, by the plan of gpufilt/backends/common/covering.py. The tile is in shared memory, and the
 // outputs stay in registers from piece to piece.
-template <class K>
+template <class K, class Epilogue>
 __global__ void __launch_bounds__(extreme_threads, 2)
-    cover_extreme(const K* __restrict__ images, K* __restrict__ out, Planes planes,
-                  Coding<K> coding, Tile tile, const i32* __restrict__ plan) {
+    cover_extreme(const K* __restrict__ images, typename Epilogue::Out* __restrict__ out,
+                  Epilogue epilogue, Planes planes, Coding<K> coding, Tile tile,
+                  const i32* __restrict__ plan) {
   using Held = Register<K>;
   K* cells = reinterpret_cast<K*>(dynamic_shared);
   const i64 image = batch_index();
@@ -173,8 +175,8 @@ __global__ void __launch_bounds__(extreme_threads, 2)
       stage([&](i32 row, i32 sample) { return pixels[i64(row) * width + sample]; });
     } else {
       stage([&](i32 row, i32 sample) {
-        row = source_index(row, planes.rows, planes.mode);
-        sample = source_sample(sample, planes.columns, planes.channels, planes.mode);
+        row = source_index(row, planes.rows, planes.row_mode);
+        sample = source_sample(sample, planes.columns, planes.channels, planes.column_mode);
         return (row | sample) < 0 ? coding.outside_bits : pixels[i64(row) * width + sample];
       });
     }
@@ -201,7 +203,7 @@ __global__ void __launch_bounds__(extreme_threads, 2)
     const i32 row = first_row + (output >> tile.width_bits);
     const i32 sample = first_sample + (output & (tile_width - 1));
     if (row < planes.out_rows && sample < width) {
-      out[planes.out_row_start(image, row) + sample] = coding.decode(best[i]);
+      out[planes.out_row_start(image, row) + sample] = epilogue(K(coding.decode(best[i])));
     }
   }
 }

@@ -39,8 +39,8 @@ __global__ void __launch_bounds__(line_threads)
   bool holds_nan = false;
   for (i32 i = threadIdx.x; i < outputs + size - 1; i += line_threads) {
     const i32 step = i - size / 2;
-    const i32 y = source_index(planes.top + row + step * lines.down, planes.rows, planes.mode);
-    const i32 x = source_index(column + step * lines.across, planes.columns, planes.mode);
+    const i32 y = source_index(planes.top + row + step * lines.down, planes.rows, planes.row_mode);
+    const i32 x = source_index(column + step * lines.across, planes.columns, planes.column_mode);
     Key<T> key = fill;
     if ((y | x) >= 0) {
       key = to_key(images[planes.row_start(image, y) + x * planes.channels + channel]);

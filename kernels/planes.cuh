@@ -8,14 +8,21 @@ enum Mode { mode_nearest, mode_reflect, mode_mirror, mode_wrap, mode_constant, m
 // As `planes` in gpufilt/backends/cuda/launching.py packs it.
 struct Planes {
   i64 images;
-  i32 rows, columns, channels, mode;
+  i32 rows, columns, channels;
+  i32 row_mode, column_mode;
   i32 top, out_rows;  // the band of the result that the output receives
 
+  __device__ bool shrinks() const { return row_mode == mode_shrink; }
   __device__ i32 width() const { return columns * channels; }
   __device__ i64 row_start(i64 image, i32 row) const { return (image * rows + row) * width(); }
   __device__ i64 out_row_start(i64 image, i32 row) const {
     return (image * out_rows + row) * width();
   }
+};
+
+// Where a sample of a pixel program lies.
+struct Position {
+  u32 image, row, column, channel;
 };
 
 // The batch spreads over the grid's y and z, which each stop at 65,535. The last blocks may get an

@@ -15,9 +15,10 @@ struct Masks {
   u32 even[32], odd[32];
 };
 
-template <class T, int Stack, int Words>
+template <class T, int Stack, int Words, class Epilogue>
 __global__ void __launch_bounds__(bit_threads)
-    rank_by_bits(const T* __restrict__ images, T* __restrict__ out, Planes planes,
+    rank_by_bits(const T* __restrict__ images, typename Epilogue::Out* __restrict__ out,
+                 Epilogue epilogue, Planes planes,
                  Selection selection, Masks masks, Key<T> fill) {
   constexpr int bits = 8 * sizeof(T), counted_plane = bits, nan_plane = bits + 1;
   constexpr int lines = bit_tile / Stack + Words - 1, span = warp_lanes / Stack;
@@ -121,7 +122,7 @@ __global__ void __launch_bounds__(bit_threads)
     }
     if (first_column + lane < planes.columns) {
       out[planes.out_row_start(image, first_row + y) + (first_column + lane) * planes.channels +
-          channel] = target < 0 ? region.without_rank(selection, y, lane) : from_code<T>(code);
+          channel] = epilogue(target < 0 ? region.without_rank(selection, y, lane) : from_code<T>(code));
     }
   }
 }

@@ -15,9 +15,10 @@ struct Slide {
   i32 run, edges;
 };
 
-template <class T>
+template <class T, class Epilogue>
 __global__ void __launch_bounds__(histogram_threads)
-    rank_by_histograms(const T* __restrict__ images, T* __restrict__ out, Planes planes,
+    rank_by_histograms(const T* __restrict__ images, typename Epilogue::Out* __restrict__ out,
+                       Epilogue epilogue, Planes planes,
                        Selection selection, const i32* __restrict__ edges, Slide slide,
                        Key<T> fill) {
   __shared__ u32 words[128 * histogram_threads];
@@ -72,6 +73,6 @@ __global__ void __launch_bounds__(histogram_threads)
       while (below + bin(pivot) <= target) below += bin(pivot++);
     }
     out[planes.out_row_start(image, first_row + y) + sample] =
-        target < 0 ? region.without_rank(selection, y, 0) : from_code<T>(pivot);
+        epilogue(target < 0 ? region.without_rank(selection, y, 0) : from_code<T>(pivot));
   }
 }

@@ -195,9 +195,10 @@ template <class T> struct SlicedTile {
   }
 };
 
-template <class T>
+template <class T, class Epilogue>
 __global__ void __launch_bounds__(slice_threads)
-    rank_by_slices(const T* __restrict__ images, T* __restrict__ out, Planes planes,
+    rank_by_slices(const T* __restrict__ images, typename Epilogue::Out* __restrict__ out,
+                   Epilogue epilogue, Planes planes,
                    Selection selection, const u32* __restrict__ bitmaps, Key<T> fill) {
   using Tile = SlicedTile<T>;
   __shared__ typename Tile::Shared shared;
@@ -276,6 +277,6 @@ __global__ void __launch_bounds__(slice_threads)
   for (int row = 0; row < own_rows; ++row) {
     if (first_y + row >= rows || x >= columns) continue;
     out[planes.out_row_start(image, first_row + first_y + row) +
-        (first_column + x) * planes.channels + channel] = from_code<T>(codes[row]);
+        (first_column + x) * planes.channels + channel] = epilogue(from_code<T>(codes[row]));
   }
 }

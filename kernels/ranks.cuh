@@ -1,6 +1,6 @@
 // What the kernels for ranks of large windows share.
 #pragma once
-#include "convert.cuh"
+#include "epilogues.cuh"
 #include "planes.cuh"
 
 // As `Rank` in gpufilt/backends/primitives/ranks.py, with the window that it is taken of.
@@ -40,25 +40,26 @@ template <class T> struct Sample {
 // One channel of the pixels that the windows of a tile cover, counted from their top left.
 template <class T> struct Region {
   const T* __restrict__ pixels;
-  i32 rows, columns, channels, mode, top, left;
+  i32 rows, columns, channels, row_mode, column_mode, top, left;
   Code<T> fill;
 
   // The tile starts at `row` of the output and at `column`.
   __device__ Region(const T* images, const Planes& planes, const Selection& selection, i64 image,
                     i32 channel, i32 row, i32 column, Key<T> fill)
       : pixels(images + planes.row_start(image, 0) + channel), rows(planes.rows),
-        columns(planes.columns), channels(planes.channels), mode(planes.mode),
-        top(planes.top + row - selection.rows / 2), left(column - selection.columns / 2),
-        fill(planes.mode == mode_shrink ? top_code<T> : key_code<T>(fill)) {}
+        columns(planes.columns), channels(planes.channels), row_mode(planes.row_mode),
+        column_mode(planes.column_mode), top(planes.top + row - selection.rows / 2),
+        left(column - selection.columns / 2),
+        fill(planes.shrinks() ? top_code<T> : key_code<T>(fill)) {}
 
   __device__ __forceinline__ const T* line(i32 y) const {
-    const i32 row = source_index(top + y, rows, mode);
+    const i32 row = source_index(top + y, rows, row_mode);
     return row < 0 ? nullptr : pixels + i64(row) * (columns * channels);
   }
 
   __device__ __forceinline__ Sample<T> at(const T* line, i32 x) const {
-    const i32 column = source_index(left + x, columns, mode);
-    if (line == nullptr || column < 0) return {fill, mode == mode_shrink};
+    const i32 column = source_index(left + x, columns, column_mode);
+    if (line == nullptr || column < 0) return {fill, row_mode == mode_shrink};
     return {key_code<T>(to_key(line[column * channels])), false};
   }
 

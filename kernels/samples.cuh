@@ -9,7 +9,7 @@
 [[maybe_unused]] constexpr int sweep_places = 4;
 [[maybe_unused]] constexpr int sweep_step = sweep_threads * sweep_places;
 
-// As `pieces` in gpufilt/backends/cuda/sweeping.py packs it.
+// As `pieces` in gpufilt/backends/cuda/histograms/pieces.py packs it.
 struct Pieces {
   i64 images, samples, channels;
   i64 length;       // of a piece; a multiple of sweep_step

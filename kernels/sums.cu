@@ -8,7 +8,8 @@
   const typename Summing::Pixel *__restrict__ images, typename Summing::Out *__restrict__ out, \
       typename Summing::State *between, const typename Summing::Sum *__restrict__ weights,     \
       const f64 *__restrict__ statistics, Planes planes, Extent extent,                        \
-      typename Summing::Sum fill, typename Summing::Parameters parameters
+      typename Summing::Sum fill, typename Summing::Parameters parameters,                     \
+      typename Summing::Epilogue epilogue
 
 // Both passes over a tile of `part_rows` rows in shared memory.
 template <class Summing, bool Weighted>
@@ -58,12 +59,14 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_tiles(SUM_ARGUMENTS) {
                                       weight);
       }
     }
-    summer.finish(sums, out, statistics, first_row + down, first_sample + across);
+    summer.finish(sums, out, epilogue, statistics, first_row + down, first_sample + across);
   }
 }
 
 // The first of two passes. A thread sums one column for `part_rows` outputs. In a box they are no
-// more than the window's rows, so each sum is a suffix and a prefix (van Herk, 1992).
+// more than the window's rows, so each sum is a suffix and a prefix (van Herk, 1992). They lie on a
+// grid of the whole image, `part_columns` rows of which precede the band, so that no sum depends on
+// where a band starts.
 template <class Summing, bool Weighted>
 __global__ void __launch_bounds__(sum_threads, 1) sum_down(SUM_ARGUMENTS) {
   using State = typename Summing::State;
@@ -73,12 +76,12 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_down(SUM_ARGUMENTS) {
   const i32 sample = blockIdx.x % blocks_across * sum_threads + threadIdx.x;
   if (image >= planes.images || sample >= pitch) return;
   const Summing summer(images, planes, image, fill, parameters);
-  const i32 first_row = blockIdx.x / blocks_across * extent.part_rows;
+  const i32 first_row = blockIdx.x / blocks_across * extent.part_rows - extent.part_columns;
   const i32 count = lesser(extent.part_rows, planes.out_rows - first_row);
   const i32 top = planes.top + first_row - extent.rows / 2;
-  const State outside = planes.mode == mode_shrink ? State{} : summer.lift(fill);
+  const State outside = planes.shrinks() ? State{} : summer.lift(fill);
   const auto load = [&](i32 row) {
-    const i32 source = source_index(top + row, planes.rows, planes.mode);
+    const i32 source = source_index(top + row, planes.rows, planes.row_mode);
     if (source < 0 || sample == width) return outside;
     return summer.lift(decltype(fill)(summer.source.pixels[i64(source) * width + sample]));
   };
@@ -93,17 +96,19 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_down(SUM_ARGUMENTS) {
     }
   } else {
     State sum = {};
+    const i32 split = extent.part_rows, first = greater(-first_row, 0);
 #pragma unroll 1
-    for (i32 row = count - 1; row >= 0; --row) {
+    for (i32 row = split - 1; row >= first; --row) {
       const State state = load(row);
-      column[i64(row) * pitch] = sum = row == count - 1 ? state : summer.merge(sum, state);
+      sum = row == split - 1 ? state : summer.merge(sum, state);
+      if (row < count) column[i64(row) * pitch] = sum;
     }
 #pragma unroll 1
-    for (i32 row = count; row < extent.rows + count - 1; ++row) {
+    for (i32 row = split; row < extent.rows + count - 1; ++row) {
       const State state = load(row);
-      sum = row == count ? state : summer.merge(sum, state);
+      sum = row == split ? state : summer.merge(sum, state);
       const i64 done = row - extent.rows + 1;
-      if (done >= 0) column[done * pitch] = summer.merge(column[done * pitch], sum);
+      if (done >= first) column[done * pitch] = summer.merge(column[done * pitch], sum);
     }
   }
 }
@@ -129,7 +134,7 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_across(SUM_ARGUMENTS) {
     const i32 start = first + i32(threadIdx.x) + (done - extent.columns / 2) * channels;
     const i32 beyond = (part - 1) * channels - i32(threadIdx.x);  // second cells from this one on
     const auto load = [&](i32 sample) {
-      const i32 source = source_sample(sample, planes.columns, channels, planes.mode);
+      const i32 source = source_sample(sample, planes.columns, channels, planes.column_mode);
       return columns[source < 0 ? width : source];
     };
     State near = load(start), far = beyond > 0 ? load(start + sum_threads) : near;
@@ -157,7 +162,7 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_across(SUM_ARGUMENTS) {
       }
     }
   }
-  summer.finish(sum, out, statistics, row, first + threadIdx.x);
+  summer.finish(sum, out, epilogue, statistics, row, first + threadIdx.x);
 }
 
 // A mask of any shape, whose weights come column by column. A tile is staged for each part of it.
@@ -198,5 +203,5 @@ __global__ void __launch_bounds__(sum_threads, 1) sum_mask(SUM_ARGUMENTS) {
     }
   }
   if (across >= extent.tile_width) return;
-  summer.finish(sums, out, statistics, first_row + down, first_sample + across);
+  summer.finish(sums, out, epilogue, statistics, first_row + down, first_sample + across);
 }

@@ -1,6 +1,7 @@
 // What the kernels of window sums share: a sum program (see gpufilt/lang/sums.py) at work on
 // one image.
 #pragma once
+#include "epilogues.cuh"
 #include "tiles.cuh"
 
 constexpr int sum_threads = 256;
@@ -9,21 +10,23 @@ constexpr int sum_threads = 256;
 
 template <int...> struct Numbers {};
 
-// As `_launch` in gpufilt/backends/cuda/sums.py packs it.
+// As `_launch` in gpufilt/backends/cuda/sums/passes.py packs it.
 struct Extent {
   i32 rows, columns;            // of the window
   i32 part_rows, part_columns;  // of what a kernel takes on at a time; each says what that is
   i32 tile_width;               // without the margins
 };
 
-template <class Program, class Sum, class T, class Out, class Terms, class Statistics>
+template <class Program, class Sum, class T, class Result, class Epilogue, class Terms,
+          class Statistics>
 struct Summer;
 
-template <class Program, class S, class T, class O, int... Term, int... Statistic>
-struct Summer<Program, S, T, O, Numbers<Term...>, Numbers<Statistic...>> {
+template <class Program, class S, class T, class O, class E, int... Term, int... Statistic>
+struct Summer<Program, S, T, O, E, Numbers<Term...>, Numbers<Statistic...>> {
   using Sum = S;
   using Pixel = T;
-  using Out = O;
+  using Epilogue = E;
+  using Out = typename E::Out;
   using Parameters = typename Program::Parameters;
   static constexpr int terms = sizeof...(Term);
   struct alignas(alignof(Pack<S, terms == 3 ? 1 : terms>)) State {
@@ -103,7 +106,7 @@ struct Summer<Program, S, T, O, Numbers<Term...>, Numbers<Statistic...>> {
       Pack<State, quad> states;
 #pragma unroll
       for (int i = 0; i < quad; ++i) states.at[i] = lift(values.at[i]);
-      if (planes.mode == mode_shrink) {
+      if (planes.shrinks()) {
         const u32 known = u32(first_row + down) < u32(planes.rows) ? planes.width() : 0;
 #pragma unroll
         for (int i = 0; i < quad; ++i) {
@@ -116,8 +119,9 @@ struct Summer<Program, S, T, O, Numbers<Term...>, Numbers<Statistic...>> {
 
   // Write the outputs of a column from a row of the band on, as far as there are such places.
   template <int Rows>
-  __device__ __forceinline__ void finish(const State (&sums)[Rows], O* out, const f64* statistics,
-                                         i32 first_row, i32 sample) const {
+  __device__ __forceinline__ void finish(const State (&sums)[Rows], Out* out, const E& epilogue,
+                                         const f64* statistics, i32 first_row,
+                                         i32 sample) const {
     const i32 width = planes.width();
     if (sample >= width) return;
     if constexpr (sizeof...(Statistic) > 0) {
@@ -129,7 +133,7 @@ struct Summer<Program, S, T, O, Numbers<Term...>, Numbers<Statistic...>> {
     for (int row = 0; row < Rows; ++row, pixel += width, out += width) {
       if (first_row + row >= planes.out_rows) return;
       Program::finish(sums[row].at[Term]..., *pixel, statistics[Statistic]..., parameters,
-                      [&](int, auto value) { *out = O(value); });
+                      [&](int, auto value) { *out = epilogue(O(value)); });
     }
   }
 };

@@ -1,8 +1,9 @@
-// Runs a window program (see gpufilt/backends/cuda/emitter.py) over a whole batch.
+// Runs a straight-line window program of one input and one output over a batch of images.
 //
 // A block stages a tile and its halo in shared memory. Each thread then runs the program, in
 // registers, for groups of vertically adjacent outputs. Where a cell is a pair, its second pixel
 // lies one tile further down, so every tap stays one aligned load.
+#include "epilogues.cuh"
 #include "pairs.cuh"
 #include "tiles.cuh"
 
@@ -25,10 +26,12 @@ __device__ __forceinline__ Pack<Cell, quad> pair_up(Pack<Staged, quad> upper,
 }
 
 // Asking for only one block at a time keeps the compiler from spilling to save registers.
-template <class Program, class T, class Staged, class Cell, class Out>
+template <class Program, class T, class Staged, class Cell, class Result, class Epilogue>
 __global__ void __launch_bounds__(window_threads, 1)
-    run_window(const T* __restrict__ images, Out* __restrict__ out, Planes planes, Staged fill,
+    run_window(const T* __restrict__ images, typename Epilogue::Out* __restrict__ out,
+               Epilogue epilogue, Planes planes, Staged fill,
                typename Program::Parameters parameters) {
+  using Out = typename Epilogue::Out;
   constexpr bool paired = sizeof(Cell) != sizeof(Staged);
   constexpr int tile_rows = Program::tile_rows, channels = Program::channels;
   constexpr int lead = round_up(Program::left * channels, quad);
@@ -97,17 +100,17 @@ __global__ void __launch_bounds__(window_threads, 1)
   const auto tap = [&](int row, int offset) {
     return tile[(Program::above + group + row) * pitch + lead + across + offset * channels];
   };
-  const auto put = [&](int row, Out value) {
-    if (row < rows_left - group) *rows_below(line, row, width) = value;
+  const auto put = [&](int row, Result value) {
+    if (row < rows_left - group) *rows_below(line, row, width) = epilogue(value);
   };
 #pragma unroll 1
   for (start(); group < last_group; advance()) {
     Program::run(tap, parameters, [&](int row, auto value) {
       if constexpr (paired) {
-        put(row, Out(value.bits));
-        put(row + tile_rows, Out(value.bits >> 16));
+        put(row, Result(value.bits));
+        put(row + tile_rows, Result(value.bits >> 16));
       } else {
-        put(row, Out(value));
+        put(row, Result(value));
       }
     });
   }
@@ -117,7 +120,7 @@ __global__ void __launch_bounds__(window_threads, 1)
 #pragma unroll 1
     for (start(); group < last_group; advance()) {
       Program::find_nan(tap, parameters, [&](int row, bool is_nan) {
-        if (is_nan) put(row, from_key<Out>(greatest<Key<Out>>));
+        if (is_nan) put(row, from_key<Result>(greatest<Key<Result>>));
       });
     }
   }

@@ -15,6 +15,7 @@ from PIL import Image
 from gpufilt.cli import main
 
 STEP = "max-median:size=5"
+COMPILING = "Compiling kernels for this machine; later runs reuse them.\n"
 
 
 class Ran(NamedTuple):
@@ -32,7 +33,8 @@ def gpufilt(*arguments):
         pytest.raises(SystemExit) as stop,
     ):
         main(list(map(str, arguments)))
-    return Ran(stop.value.code, out.getvalue(), err.getvalue())
+    # Whether a kernel is compiled depends on the tests before.
+    return Ran(stop.value.code, out.getvalue(), err.getvalue().replace(COMPILING, ""))
 
 
 def run(*arguments):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpufilt.backends.cpu.target import FEATURES
+from gpufilt.backends.cpu.jit.target import FEATURES
 
 DTYPES = ["bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"]
 DTYPES += ["float16", "float32", "float64"]

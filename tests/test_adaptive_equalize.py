@@ -5,8 +5,8 @@ from skimage import data
 from skimage.filters import rank
 
 import gpufilt as gf
-from gpufilt.backends.cpu import local_counts
-from gpufilt.core import slabs
+from gpufilt.backends.cpu.histograms import local
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from gpufilt.filters.tone import adaptive
 from tests.reference import tone
@@ -66,7 +66,7 @@ def test_a_huge_window_is_counted_in_parts(rng, monkeypatch):
     image = random_image(rng, (9, 11), "uint8")
     counts = np.pad(image, 300, "wrap")[:601, :601] <= image[0, 0]
     assert gf.local_equalize(image, 601, mode="wrap")[0, 0] == round(255 * counts.mean())
-    monkeypatch.setattr(local_counts, "LONGEST_SIDE", 6)
+    monkeypatch.setattr(local, "_LONGEST_SIDE", 6)
     check_local(on_cpu, image, (13, 20), mode="shrink")
 
 
@@ -86,8 +86,8 @@ def test_local_floats_leave_nan_out(backend, rng, algorithm):
 
 @pytest.mark.parametrize("mode", [*MODES, "shrink"])
 def test_local_signed_images_go_band_by_band(backend, rng, monkeypatch, mode):
-    monkeypatch.setattr(slabs, "_HOST_BUDGET", 1)
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 1)
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 1)
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 1)
     images = random_image(rng, (2, 33, 5), "int16")
     expected = by_plane(tone.local_equalize, images.astype(int) + 32768, 4, 65536, mode, 32768 - 7)
     result = backend(gf.local_equalize, images, 4, mode=mode, cval=-7)
@@ -146,7 +146,7 @@ def test_clahe_in_bands_of_tiles(backend, rng, monkeypatch, rows):
     images = random_image(rng, (2, rows, 12), "uint8")
     whole = gf.clahe(images, (6, 2))
     for budget in (1, 3500):
-        monkeypatch.setattr(adaptive, "slab_bytes", lambda planes, budget=budget: budget)
+        monkeypatch.setattr(adaptive, "table_bytes", lambda planes, budget=budget: budget)
         assert_same(backend(gf.clahe, images, (6, 2)), whole)
 
 

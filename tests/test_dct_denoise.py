@@ -3,8 +3,8 @@ import pytest
 from skimage import data
 
 import gpufilt as gf
-from gpufilt.backends.primitives.dct_blocks import measure_blocks, shrink_blocks
-from gpufilt.core.registry import OPERATIONS
+from gpufilt.backends.primitives.frequency import measure_blocks, shrink_blocks
+from gpufilt.core.registry import operations
 from gpufilt.filters.denoising import shared
 from tests.reference import denoising as reference
 from tests.reference.denoising import as_uint8, psnr
@@ -122,8 +122,8 @@ def test_the_reach_is_exact(rng, refine):
     changed = image.copy()
     changed[20, 20] += 50
     before, after = (gf.dct_denoise(item, 1, refine=refine) for item in (image, changed))
-    margins = OPERATIONS["dct_denoise"].margins({"noise_sigma": 1, "refine": refine})
-    assert set(margins) == {abs(np.argwhere(before != after) - 20).max()}
+    reach = operations()["dct_denoise"].reach({"noise_sigma": 1, "refine": refine})
+    assert {*reach.before, *reach.after} == {abs(np.argwhere(before != after) - 20).max()}
 
 
 def test_each_option_pays(rng):

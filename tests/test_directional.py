@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from tests.reference.directional import STEPS, directional
 from tests.reference.windows import MODES, by_plane
@@ -83,8 +83,8 @@ def test_longest_line(backend, rng):
 
 
 def test_long_lines_in_several_bands(backend, rng, monkeypatch):
-    monkeypatch.setattr(slabs, "_HOST_BUDGET", 1)
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 1)
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 1)
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 1)
     images = random_image(rng, (2, 140, 6), "uint8")
     check(backend, "generalized_min_median", images, size=33, r=5, mode="wrap")
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from gpufilt.backends.cuda import windows
+from gpufilt.backends.cuda.programs import windows
 from gpufilt.cli import main
+from gpufilt.core.regions import Region
 from gpufilt.selfcheck import difference
 
 
@@ -23,7 +24,7 @@ def test_checks_each_gpu(emulator, capsys):
 
 def test_a_wrong_gpu_result_fails(emulator, capsys, monkeypatch):
     planes = windows.planes
-    monkeypatch.setattr(windows, "planes", lambda x, border, out, top: planes(x, border, out, 1))
+    monkeypatch.setattr(windows, "planes", lambda *given: planes(*given[:3], Region((1, 0))))
     status, report = doctor(capsys, "min-median")
     assert status == 1
     assert "FAILED  min_median uint8: " in report

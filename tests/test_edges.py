@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from tests.reference.linear import assert_close, average, correlation, of_windows
 from tests.reference.windows import MODES
 from tests.support import assert_same, random_image
@@ -103,7 +103,7 @@ def test_unsharp_mask(backend, rng):
 @pytest.mark.parametrize(("sigmas", "wide"), [((1,), 1.6), ((1, 3), 3)])
 def test_difference_of_gaussians(backend, rng, sigmas, wide, monkeypatch):
     for budget in ("_HOST_BUDGET", "_DEVICE_BUDGET"):
-        monkeypatch.setattr(slabs, budget, 4000)
+        monkeypatch.setattr(tiling, budget, 4000)
     image = random_image(rng, (45, 30), "uint8")
     low, high = (ndimage.gaussian_filter(image.astype(float), sigma) for sigma in (1, wide))
     result = backend(gf.difference_of_gaussians, image, *sigmas, mode="reflect")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.lang import elementary
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import where
@@ -31,7 +31,7 @@ def any_function(inputs):
 def evaluate(values, name):
     source = values.reshape(1, 1, -1, 1)
     result = source.copy()
-    run_pixels(result, PixelProgram(any_function), [source], [list(FUNCTIONS).index(name)])
+    run_pixels([source], result, PixelProgram(any_function), [list(FUNCTIONS).index(name)])
     return result.reshape(-1)
 
 

@@ -8,7 +8,7 @@ import pytest
 from skimage import data
 
 import gpufilt as gf
-from gpufilt.filters.tone import equalization, matching, surveys
+from gpufilt.filters.tone import equalization, matching
 from tests.reference import tone
 from tests.reference.windows import by_plane
 from tests.support import assert_same, random_image
@@ -111,7 +111,7 @@ def test_stretch_agrees_with_opencv(name):
 
 @pytest.mark.parametrize(("dtype", "side"), [("uint8", 8), ("uint8", 130), ("uint16", 8)])
 def test_launches_do_not_grow_and_nothing_waits(emulator, rng, monkeypatch, dtype, side):
-    monkeypatch.setattr(surveys, "_DEVICE_BUDGET", 10_000)
+    monkeypatch.setattr("gpufilt.core.tiling._DEVICE_BUDGET", 10_000)
     launches = []
     for count in (1, 3, 9):
         images = gf.to_device(random_image(rng, (count, side, side), dtype), "cuda")

@@ -4,9 +4,8 @@ from scipy import ndimage
 from skimage.morphology import disk
 
 import gpufilt as gf
-from gpufilt.backends.covering import plan_cover
-from gpufilt.core import slabs
-from gpufilt.core.elements import Element
+from gpufilt.backends.common.covering import plan_cover
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from gpufilt.core.windows import parse_window
 from tests.reference.order import morphology
@@ -106,8 +105,8 @@ def test_the_longest_lines(backend, rng):
     assert_same(backend(gf.maximum, row.T, (4095, 1)), expected.T)
 
 
-def test_tall_windows_in_several_slabs(backend, rng, monkeypatch):
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 900)
+def test_tall_windows_in_several_bands(backend, rng, monkeypatch):
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 900)
     check(backend, "minimum", random_image(rng, (2, 30, 40), "uint32"), size=(20, 3), mode="wrap")
 
 
@@ -159,7 +158,7 @@ def test_an_empty_window_gives_nan_or_the_pixel(backend):
 
 @pytest.mark.parametrize("radius", [15, 50, 127])
 def test_a_disk_takes_fewer_taps_than_two_for_each_row(radius):
-    element = Element.centred(parse_window(0, disk(radius)))
+    element = parse_window(0, disk(radius))
     assert len(plan_cover(element, 256, 256, 1, 1024)) < 2 * (2 * radius + 1) + 30
 
 

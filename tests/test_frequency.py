@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from gpufilt.filters.frequency import plans, recipe
 from tests.reference import frequency as plain
@@ -131,7 +131,7 @@ def test_batches_and_channels_in_slices(backend, rng, monkeypatch, mode):
     whole = backend(gf.fft_lowpass, images, 0.2, mode=mode)
     np.testing.assert_allclose(whole, expected.clip(0, 255), atol=0.501)
     assert_same(backend(gf.fft_lowpass, images[..., 0], 0.2, mode=mode), whole[..., 0])
-    for module, name in [(slabs, "_HOST_BUDGET"), (slabs, "_DEVICE_BUDGET")]:
+    for module, name in [(tiling, "_HOST_BUDGET"), (tiling, "_DEVICE_BUDGET")]:
         monkeypatch.setattr(module, name, 1)
     for module, name in [
         (recipe, "_ALONE_SAMPLES"),
@@ -200,7 +200,7 @@ def test_one_shape_on_two_streams_and_two_gpus(emulator, rng):
 
 
 def test_device_memory_does_not_grow_with_the_batch(emulator, monkeypatch):
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 1 << 14)
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 1 << 14)
 
     def extra(count):
         source = gf.to_device(np.zeros((count, 16, 16), np.uint8), "cuda:0")

@@ -3,7 +3,6 @@ import pytest
 from skimage import data, filters
 
 import gpufilt as gf
-from gpufilt.filters.tone import surveys
 from tests.reference import tone
 from tests.support import assert_same, random_image
 
@@ -141,7 +140,7 @@ def test_otsu_agrees_with_scikit_image(name):
 
 @pytest.mark.parametrize(("dtype", "shape"), [("uint8", (3, 9, 9, 3)), ("uint16", (3, 9, 9, 2))])
 def test_otsu_of_each_plane(backend, rng, monkeypatch, dtype, shape):
-    monkeypatch.setattr(surveys, "slab_bytes", lambda planes: 1)
+    monkeypatch.setattr("gpufilt.engine.statistics.table_bytes", lambda planes: 1)
     images, mask = random_image(rng, shape, dtype), rng.random(shape) < 0.5
     expected = each_plane(tone.otsu, images, mask).astype(dtype)
     assert_same(backend(gf.otsu_threshold, images, mask=mask), expected)

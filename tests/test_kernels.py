@@ -7,7 +7,7 @@ from importlib import resources
 import pytest
 
 import gpufilt as gf
-from gpufilt.core.registry import OPERATIONS
+from gpufilt.core.registry import operations
 from gpufilt.selfcheck import Check, checks
 
 KERNEL = re.compile(r"__global__\s+void\s+(?:__launch_bounds__\([^{;]*?\)\s+)?(\w+)\(")
@@ -38,4 +38,4 @@ def test_the_variant_for_each_architecture_compiles(emulator, monkeypatch, archi
 
 
 def test_a_long_pixel_program_does_not_spill(emulator):
-    assert Check(OPERATIONS["gamma"], "int64").fault_on("cuda:0") is None
+    assert Check(operations()["gamma"], "int64").fault_on("cuda:0") is None

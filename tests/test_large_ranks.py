@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
-from gpufilt.backends.cpu import rank_slices, ranks
+from gpufilt.backends.cpu.rank import selection
 from gpufilt.core.forcing import force
 from tests.reference.ranks import disk, median_index, percentile_index, ranked
 from tests.reference.windows import MODES, by_plane
@@ -30,10 +30,7 @@ def forced(backend, method):
 
 @pytest.fixture
 def small_slices(monkeypatch):
-    monkeypatch.setattr(rank_slices, "_CAPACITY", 200)
-    ranks._plan.cache_clear()
-    yield
-    ranks._plan.cache_clear()
+    monkeypatch.setattr(selection, "_SLICE_CAPACITY", 200)
 
 
 def awkward_image(rng, shape, dtype):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
-from gpufilt.core.registry import OPERATIONS
+from gpufilt.core.registry import operations
 from gpufilt.selfcheck import Check, difference
 from tests.support import assert_same, random_image
 
@@ -50,7 +50,7 @@ def gpu(backend, monkeypatch):
     ],
 )
 def test_chunks_on_a_gpu_stay_there(gpu, name, changes):
-    check = Check(OPERATIONS[name], changes=changes)
+    check = Check(operations()[name], changes=changes)
     host = da.from_array(check.images(), (1, 20, 30, 2))
     lazy = check.run(host.map_blocks(gpu.put, meta=gpu.put(host._meta), name="upload"))
     result = gpu.get(dask.compute(lazy)[0])
@@ -89,5 +89,5 @@ def test_arguments_may_be_lazy(rng):
 def test_the_manual_names_each_operation_that_needs_whole_images():
     page = (Path(__file__).parents[1] / "docs" / "dask.md").read_text(encoding="utf-8")
     named = set(re.findall(r"`(\w+)`", page))
-    whole = {name for name, item in OPERATIONS.items() if item.margins(item.example) is None}
+    whole = {name for name, item in operations().items() if item.reach(item.example) is None}
     assert {name for name in whole - named if not name.startswith("fft_")} == set()

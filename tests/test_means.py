@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from tests.reference.linear import PARTIAL_MODES, assert_close, average, of_windows, weighted_mean
 from tests.reference.windows import by_plane, offsets_of, shifted
 from tests.support import assert_same, random_image
@@ -46,7 +46,7 @@ def test_shapes_around_tiles_and_vectors(backend, rng, shape, dtype):
 
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
 def test_many_strips_bands_and_parts(backend, rng, dtype, monkeypatch):
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 20_000)
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 20_000)
     for mode in ("wrap", "shrink"):
         check_mean(backend, random_image(rng, (2, 1500, 3), dtype), (2, 17), mode=mode)
     check_mean(backend, random_image(rng, (2, 70, 9), dtype), (17, 3), mode="reflect")

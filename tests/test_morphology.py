@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from tests.reference.order import morphology
 from tests.reference.windows import MODES, by_plane
@@ -31,8 +31,8 @@ def test_small_windows_in_every_mode(backend, rng, name):
 @pytest.mark.parametrize("name", COMPOSITIONS)
 @pytest.mark.parametrize("window", [{"size": (4, 6)}, {"footprint": LOPSIDED}])
 def test_lopsided_windows_band_by_band(backend, rng, monkeypatch, name, window):
-    monkeypatch.setattr(slabs, "_HOST_BUDGET", 400)
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 400)
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 400)
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 400)
     images = random_image(rng, (2, 9, 64), "uint8")
     with force(extremes="separable"):
         for mode in [*MODES, "shrink"]:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gpufilt.backends.primitives.ranks import Rank
-from gpufilt.core.windows import Window, parse_window
+from gpufilt.backends.primitives.rank import Rank
+from gpufilt.core.windows import parse_window
 from gpufilt.filters.rank.networks import whole_windows
 from gpufilt.lang.carrying import with_carrying
 from gpufilt.lang.graph import pruned
@@ -55,7 +55,7 @@ def test_merge():
 
 def traced(window, index, gpu=False):
     return trace_window(
-        whole_windows(window, Rank.index(index, window.area), gpu), BYTE, BYTE, 4, 0
+        whole_windows(window, Rank.at(index, window.area), gpu), [BYTE], [BYTE], 4, 0
     ).graph
 
 
@@ -65,18 +65,20 @@ def check_selects(window, index, bits, ones):
     expected = np.packbits(ones >= window.area - index)
     for row, output in enumerate(graph.outputs):
         own = {(row + y, x): bit for (y, x), bit in zip(window.offsets(), bits, strict=True)}
-        (result,) = run(pruned(graph.nodes, [output], ()), lambda node, own=own: own[node.detail])
+        (result,) = run(
+            pruned(graph.nodes, [output], ()), lambda node, own=own: own[node.detail.offsets]
+        )
         assert np.array_equal(result, expected)
 
 
 @pytest.mark.parametrize(
     ("window", "indices"),
     [
-        (Window(3, 3), range(9)),
-        (Window(4, 4), range(16)),
-        (Window(7, 2), range(14)),
+        (parse_window((3, 3)), range(9)),
+        (parse_window((4, 4)), range(16)),
+        (parse_window((7, 2)), range(14)),
         (parse_window(3, disk(2)), range(13)),
-        (Window(5, 5), [12]),
+        (parse_window((5, 5)), [12]),
     ],
 )
 def test_selection_on_every_input(window, indices):
@@ -93,7 +95,7 @@ def test_median_of_7x7_on_every_input_of_sorted_rows():
     """Rows are sorted first, which ``test_sort`` proves, so only their sums matter."""
     sums = np.indices((8,) * 7, BYTE).reshape(7, -1)
     bits = [np.packbits(row > column) for row in sums for column in range(7)]
-    check_selects(Window(7, 7), 24, bits, sums.sum(axis=0, dtype=BYTE))
+    check_selects(parse_window((7, 7)), 24, bits, sums.sum(axis=0, dtype=BYTE))
 
 
 @pytest.mark.parametrize("gpu", [False, True])
@@ -102,14 +104,14 @@ def test_larger_networks_with_carried_values(rng, shape, gpu):
     window = parse_window(shape, None if shape else rng.random((9, 8)) < 0.6)
     index = int(rng.integers(window.area))
     graph = traced(window, index, gpu)
-    group, carrying = len(graph.outputs), with_carrying(graph)
+    group, carrying = len(graph.outputs), with_carrying(graph, len(graph.outputs))
     assert carrying.graph.count("min", "max") <= graph.count("min", "max")
     image = rng.integers(0, 256, (200, 21, 50), BYTE)
     stored = [rng.integers(0, 256, (carrying.slots, 50), BYTE)] * carrying.oldest
     for top in range(100 - carrying.warm_up * group, 100 + 2 * group, group):
 
         def read(node, top=top):
-            first, second = node.detail
+            first, second = node.detail if node.op == "carried" else node.detail.offsets
             return (
                 stored[-second][first] if node.op == "carried" else image[top + first, 10 + second]
             )

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import gpufilt as gf
-from gpufilt.backends.primitives.positions import run_positioned
-from gpufilt.core.placement import Placement, placed
+from gpufilt.backends.primitives.programs import run_pixels
+from gpufilt.core.regions import Placement, placed
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.randomness import philox
 from gpufilt.lang.values import where
@@ -50,18 +50,17 @@ def assert_uncorrelated(first, second):
 
 def one_word(inputs):
     *key, wanted = (inputs[0].tracer.parameter(index, "uint32") for index in range(3))
-    words = philox(inputs[1:5], key)
+    words = philox(inputs, key)
     return where(wanted < 2, where(wanted < 1, *words[:2]), where(wanted < 3, *words[2:]))
 
 
 @pytest.mark.parametrize("line", KNOWN_ANSWERS)
 def test_the_generator_gives_the_published_answers(backend, line):
     numbers = [int(word, 16) for word in line.split()]
-    corners = np.array([numbers[:5]], np.uint32)
-    source = backend.put(np.zeros((1, 1, 1, 1), np.uint32))
+    counter = [backend.put(np.full((1, 1, 1, 1), word, np.uint32)) for word in numbers[:4]]
     for index, expected in enumerate(numbers[6:]):
-        out = source.copy()
-        run_positioned(source, out, PixelProgram(one_word), corners, [*numbers[4:6], index])
+        out = counter[0].copy()
+        run_pixels(counter, out, PixelProgram(one_word), [*numbers[4:6], index])
         assert out.item() == expected
 
 

@@ -10,11 +10,10 @@ import pytest
 
 import gpufilt as gf
 from gpufilt.batch import syntax
-from gpufilt.batch.arguments import parameters_of
 from gpufilt.core.arrays import Array
-from gpufilt.core.registry import OPERATIONS, one_pixel
-from gpufilt.core.windows import Margins, Size
-from gpufilt.filters.operation import operation
+from gpufilt.core.registry import REGISTERED, one_pixel, operations
+from gpufilt.core.windows import Size
+from gpufilt.engine.operation import operation
 from tests.support import assert_same, random_image
 
 SAMPLE = Path(__file__).parent / "samples" / "pipeline-v1.toml"
@@ -22,7 +21,7 @@ SAMPLE_STEPS = (
     "generalized-max-median:size=5,r=2,mode=constant,cval=7",
     "directional-median:size=3,direction=vertical,channel_axis=none,times=root",
 )
-STEPS = [name for name, entry in OPERATIONS.items() if entry.is_step]
+STEPS = [name for name, entry in operations().items() if entry.is_step]
 
 
 @pytest.fixture
@@ -48,8 +47,7 @@ def probe():
     probe.__qualname__ = "registered_probe"  # where pickle looks for it
     globals()["registered_probe"] = operation("Tests", "same", one_pixel)(probe)
     yield seen
-    del OPERATIONS["probe"]
-    parameters_of.cache_clear()
+    del REGISTERED["probe"]
 
 
 def test_steps_run_in_order(backend, rng):
@@ -57,7 +55,7 @@ def test_steps_run_in_order(backend, rng):
     pipeline = gf.Pipeline.parse("max-median:size=5,times=2", "Min_Median: Size=5, MODE=Wrap")
     expected = gf.min_median(gf.max_median(gf.max_median(image, 5), 5), 5, mode="wrap")
     assert_same(backend(pipeline, image), expected)
-    assert pipeline.margins == Margins(6, 6, 6, 6)
+    assert pipeline.margins == (6, 6, 6, 6)
 
 
 def test_times_root_repeats_until_nothing_changes(rng):
@@ -123,7 +121,7 @@ def assert_round_trips(pipeline, folder):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_every_operation_is_a_step_that_round_trips(name, tmp_path):
-    entry = OPERATIONS[name]
+    entry = operations()[name]
     defaults = entry.with_defaults(entry.example)
     defaults.pop("out", None)
     pipeline = gf.Pipeline().then(entry.function, **entry.example).then(entry.function, **defaults)

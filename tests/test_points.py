@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from gpufilt.filters.tone import percentiles
 from tests.reference.windows import by_plane
 from tests.support import assert_same, random_image
@@ -159,7 +159,7 @@ def test_rescale_of_floats(backend, rng, monkeypatch, by_digits):
     images[:, 0, :3] = np.array([np.nan, np.inf, -np.inf])[:, None]
     if by_digits:
         monkeypatch.setattr(percentiles, "pixels_of", lambda planes: 2**40)
-        monkeypatch.setattr(slabs, "_HOST_BUDGET", 1000)
+        monkeypatch.setattr(tiling, "_HOST_BUDGET", 1000)
     for q in [(0, 100), (3, 90)]:
         expected = by_plane(stretched, images, q, 1)
         np.testing.assert_allclose(backend(gf.rescale, images, q), expected, 1e-6, 1e-7)

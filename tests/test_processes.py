@@ -106,5 +106,5 @@ def test_runs_with_nowhere_to_write(tmp_path):
 
 
 def test_a_processor_with_narrow_vectors():
-    width = "from gpufilt.backends.cpu.target import VECTOR_BYTES; print(VECTOR_BYTES)"
-    assert finish(start(FILTER + width, NUMBA_CPU_NAME="generic")) == "16\n"
+    width = "from gpufilt.backends.cpu.jit.target import VECTOR_BYTES; print(VECTOR_BYTES)"
+    assert finish(start(FILTER + width, GPUFILT_CPU="generic")) == "16\n"

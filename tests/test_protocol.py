@@ -13,15 +13,14 @@ def declarations():
         for name, function in vars(module).items():
             is_primitive = inspect.isfunction(function) and function.__code__.co_name == "dispatch"
             if is_primitive and function.__module__ == module.__name__:
-                yield pytest.param(family.name, function, id=name)
+                yield pytest.param(function, id=name)
 
 
 def parameters(function):
     return [(item.name, item.default) for item in inspect.signature(function).parameters.values()]
 
 
-@pytest.mark.parametrize("side", ["cpu", "cuda"])
-@pytest.mark.parametrize(("family", "declared"), list(declarations()))
-def test_both_backends_implement_each_primitive(side, family, declared):
-    module = importlib.import_module(f"gpufilt.backends.{side}.{family}")
-    assert parameters(getattr(module, declared.__name__)) == parameters(declared)
+@pytest.mark.parametrize("gpu", [False, True], ids=["cpu", "cuda"])
+@pytest.mark.parametrize("declared", list(declarations()))
+def test_both_backends_implement_each_primitive(gpu, declared):
+    assert parameters(declared.implementation(gpu)) == parameters(declared)

@@ -3,7 +3,7 @@ import pytest
 from skimage import metrics
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from gpufilt.filters.quality import similarity
 from tests.support import random_image
 
@@ -49,7 +49,7 @@ def test_ssim_agrees_with_scikit_image(backend, rng, monkeypatch, shape):
         result = measure(backend, gf.ssim, reference, images, channel_axis=3, **ours)
         np.testing.assert_allclose(result, [expected, 1], rtol=1e-11)
         monkeypatch.setattr(similarity, "_HOST_BUDGET", 1)
-        monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 1)
+        monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 1)
 
 
 def test_ssim_of_a_batch_of_floats(backend, rng):

@@ -5,9 +5,10 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt.backends.primitives.ranks import Rank
+from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.borders import Border
-from gpufilt.core.windows import Window
+from gpufilt.core.regions import Region
+from gpufilt.core.windows import parse_window
 from gpufilt.filters.rank.selecting import select_rank
 from tests.reference.ranks import disk, median_index, percentile_index, rank_index, ranked
 from tests.reference.windows import MODES, by_plane
@@ -57,7 +58,8 @@ def test_a_band_of_the_result(backend, rng):
     expected = by_plane(ranked, images, median_index(), mode="shrink")
     for top, rows in ((0, 1), (3, 9), (15, 5)):
         band = gf.to_device(np.zeros((2, rows, 33, 1), np.uint8), backend.device)
-        select_rank(backend.put(images), band, Window(3, 3), Rank.median(), Border("shrink"), top)
+        source, border = backend.put(images), Border.everywhere("shrink")
+        select_rank(source, band, parse_window(3), Rank.median(), border, Region((top,)))
         assert_same(backend.get(band), expected[:, top : top + rows])
 
 

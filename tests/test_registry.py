@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
-from gpufilt.core.registry import OPERATIONS
+from gpufilt.core.registry import operations
 from gpufilt.selfcheck import Check, difference
 
-NAMES = sorted(OPERATIONS)
-BATCHED = [name for name in NAMES if OPERATIONS[name].subject == "images"]
-STEPS = [name for name in NAMES if OPERATIONS[name].is_step]
+NAMES = sorted(operations())
+BATCHED = [name for name in NAMES if operations()[name].subject == "images"]
+STEPS = [name for name in NAMES if operations()[name].is_step]
 
 
 def check_of(name, dtype):
     if dtype != "uint8" and name in ("bit_plane", "keep_bits", "lookup", "match_histogram"):
         pytest.skip("its example is for 256 levels")
-    return Check(OPERATIONS[name], dtype)
+    return Check(operations()[name], dtype)
 
 
 def assert_agree(check, actual, expected):
@@ -38,7 +38,7 @@ def like_images(check, change):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_is_public_and_documented(name):
-    operation = OPERATIONS[name]
+    operation = operations()[name]
     assert name in gf.__all__
     assert getattr(gf, name) is operation.function
     assert operation.summary.endswith(".")
@@ -116,7 +116,7 @@ def test_tiny_and_extreme_images(backend, name, sweep_dtype):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_bad_argument_is_named(name):
-    check = Check(OPERATIONS[name])
+    check = Check(operations()[name])
     for parameter in check.operation.parameters.keys() - {"out"}:
         for value in ("nonsense", object(), [[]]):
             with pytest.raises((TypeError, ValueError), match=rf"\b{parameter}\b"):

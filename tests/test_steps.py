@@ -6,25 +6,25 @@ import pytest
 import gpufilt as gf
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.work import Work
-from gpufilt.core.registry import OPERATIONS
+from gpufilt.core.registry import operations
 from gpufilt.selfcheck import Check, difference
 from tests.running import gpufilt, run
 from tests.support import assert_same
 
-STEPS = [name for name, entry in OPERATIONS.items() if entry.is_step]
+STEPS = [name for name, entry in operations().items() if entry.is_step]
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("name", operations())
 def test_filters_describes_every_parameter(name):
     ran = gpufilt("filters", name)
     assert ran.status == 0
-    for parameter in OPERATIONS[name].parameters.keys() - {"out"}:
+    for parameter in operations()[name].parameters.keys() - {"out"}:
         assert f"\n  {parameter}" in ran.out
 
 
 @pytest.mark.parametrize("name", STEPS)
 def test_a_step_as_it_prints_gives_the_functions_result(name, tmp_path):
-    check = Check(OPERATIONS[name])
+    check = Check(operations()[name])
     pipeline = gf.Pipeline().then(check.operation.function, **check.arguments())
     np.save(tmp_path / "in.npy", check.images())
     ran = run(tmp_path / "in.npy", "-o", tmp_path / "out.npy", "-f", pipeline)
@@ -37,7 +37,7 @@ def test_a_step_as_it_prints_gives_the_functions_result(name, tmp_path):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_a_step_that_a_gpu_would_batch_treats_each_image_as_if_alone(name):
-    check = Check(OPERATIONS[name])
+    check = Check(operations()[name])
     steps = gf.Pipeline().then(check.operation.function, **check.arguments()).steps
     images = check.images()
     images[1] //= 2
@@ -61,7 +61,7 @@ def test_a_step_that_a_gpu_would_batch_treats_each_image_as_if_alone(name):
 )
 def test_an_image_or_mask_comes_from_a_file(name, parameter, file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    image = Check(OPERATIONS[name]).images()[0]
+    image = Check(operations()[name]).images()[0]
     arrays = {
         "mask.png": 255 * np.eye(*((3,) if name == "median" else image.shape[:2]), dtype=np.uint8),
         "table.npy": np.arange(256, dtype=np.uint8)[::-1],

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpufilt.batch.tiling import square_side, tiles
-from gpufilt.core.placement import placement
-from gpufilt.core.windows import Margins
+from gpufilt.core.layout import find_layout
+from gpufilt.core.regions import placement
+from gpufilt.core.tiling import image_tiles
+from gpufilt.core.windows import Reach
 from tests.support import assert_same
 
 MODES = ["nearest", "reflect", "mirror", "wrap", "constant"]
 
 
-def by_tiles(function, array, channel_axis, margins, sides, wraps):
+def by_tiles(function, array, channel_axis, reach, sides, wraps):
     result = np.full(array.shape, -1)
-    for tile in tiles(array.shape, channel_axis, margins, sides, wraps):
+    for tile in image_tiles(find_layout(array.shape, channel_axis), sides, reach, wraps):
         result[tile.place] = tile.filter(function, tile.gather(array.__getitem__))
     return result
 
@@ -29,7 +30,9 @@ def test_any_two_modes_give_the_whole_result(rng, first, second):
         return ndimage.correlate(ndimage.convolve(part, weights, mode=first), weights, mode=second)
 
     for sides in [(1, 2), (5, 7), (22, 40)]:
-        tiled = by_tiles(chain, image, None, Margins(3, 3, 2, 2), sides, "wrap" in (first, second))
+        tiled = by_tiles(
+            chain, image, None, Reach((3, 2), (3, 2)), sides, "wrap" in (first, second)
+        )
         assert_same(tiled, chain(image))
 
 
@@ -40,17 +43,10 @@ def positions(part):
 
 def test_a_tile_knows_its_place():
     batch = np.zeros((2, 3, 9, 8), int)
-    tiled = by_tiles(positions, batch, 1, Margins(1, 1, 2, 2), (4, 3), False)
+    tiled = by_tiles(positions, batch, 1, Reach((1, 2), (1, 2)), (4, 3), False)
     assert_same(tiled, np.arange(batch.size).reshape(batch.shape))
 
 
 def test_a_cut_tile_has_no_place():
     with pytest.raises(ValueError, match="mode='wrap'"):
-        by_tiles(positions, np.zeros((30, 30), int), None, Margins(1, 1, 1, 1), (4, 4), True)
-
-
-def test_square_tiles_fit_with_their_halo():
-    image, margins = np.zeros((200, 200)), Margins(5, 4, 3, 3)
-    side = square_side(2500, margins)
-    every = tiles(image.shape, None, margins, (side, side), True)
-    assert 2000 < max(tile.gather(image.__getitem__).size for tile in every) <= 2500
+        by_tiles(positions, np.zeros((30, 30), int), None, Reach((1, 1), (1, 1)), (4, 4), True)

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage, stats
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from tests.reference.order import trimmed_mean
 from tests.reference.windows import MODES, by_plane
@@ -50,8 +50,8 @@ def test_a_larger_network_of_signed_values(backend, rng):
 
 
 def test_random_footprints_band_by_band(backend, rng, monkeypatch):
-    monkeypatch.setattr(slabs, "_HOST_BUDGET", 900)
-    monkeypatch.setattr(slabs, "_DEVICE_BUDGET", 900)
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 900)
+    monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 900)
     with force(trimmed="sums", ranks="general"):
         for mode in ("reflect", "wrap", "constant"):
             footprint = rng.random(rng.integers(3, 14, 2)) < 0.7

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 import gpufilt as gf
-from gpufilt.core import slabs
+from gpufilt.core import tiling
 from tests.reference.linear import PARTIAL_MODES, assert_close, average, of_windows, variance
 from tests.support import assert_same, random_image
 
@@ -63,7 +63,7 @@ def lee(noise_sigma):
 @pytest.mark.parametrize("noise_sigma", [None, 0, 60])
 def test_adaptive_mmse_by_plane(backend, rng, dtype, noise_sigma, monkeypatch):
     for budget in ("_HOST_BUDGET", "_DEVICE_BUDGET"):
-        monkeypatch.setattr(slabs, budget, 20_000)
+        monkeypatch.setattr(tiling, budget, 20_000)
     images = random_image(rng, (2, 20, 30, 3), dtype)
     images[1, :, :, 1] //= 3
     if dtype == "float32":

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import gpufilt as gf
-from gpufilt.core.registry import OPERATIONS, Operation
-from gpufilt.core.windows import Margins
-from gpufilt.filters.shared_docs import SHARED
+from gpufilt.core.registry import Operation, operations
+from gpufilt.core.windows import Reach
+from gpufilt.engine.shared_docs import SHARED
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
@@ -30,23 +30,21 @@ def reference() -> str:
     by_topic = itertools.groupby(_by_topic(), lambda operation: operation.topic)
     parts = [_INTRODUCTION, "## Shared parameters\n"]
     parts.append(_table((name, *description) for name, description in SHARED.items()))
-    for topic, operations in by_topic:
+    for topic, members in by_topic:
         parts.append(f"## {topic}\n")
-        parts += [_entry(item.name, item.function, _traits(item)) for item in operations]
+        parts += [_entry(item.name, item.function, _traits(item)) for item in members]
     parts.append("## Everything else\n")
-    parts += [_entry(name, getattr(gf, name)) for name in sorted({*gf.__all__} - {*OPERATIONS})]
+    parts += [_entry(name, getattr(gf, name)) for name in sorted({*gf.__all__} - {*operations()})]
     return "\n".join(parts)
 
 
 def _by_topic() -> list[Operation]:
-    return sorted(OPERATIONS.values(), key=lambda operation: (operation.topic, operation.name))
+    return sorted(operations().values(), key=lambda operation: (operation.topic, operation.name))
 
 
 def _traits(operation: Operation) -> str:
-    margins = operation.margins(operation.example)
-    reach = (
-        "the whole image" if margins is None else "a window" if margins != Margins() else "a pixel"
-    )
+    found = operation.reach(operation.example)
+    reach = "the whole image" if found is None else "a pixel" if found == Reach() else "a window"
     if operation.is_step:
         step = operation.name.replace("_", "-")
         return f"Step `{step}`. Result: {operation.result}. Reach: {reach}."

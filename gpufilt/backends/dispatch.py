@@ -11,17 +11,23 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-def primitive(declaration: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Declare a primitive, which ``cpu`` and ``cuda`` implement in modules named like this one."""
-    family = declaration.__module__.rpartition(".")[2]
+def primitive(module: str) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
+    """Declare a primitive. Each backend has it in ``module`` of its family's folder."""
 
-    @functools.cache
-    def implementation(gpu: bool) -> Callable[..., _R]:
-        module = importlib.import_module(f"gpufilt.backends.{'cuda' if gpu else 'cpu'}.{family}")
-        return getattr(module, declaration.__name__)
+    def declare(declaration: Callable[_P, _R]) -> Callable[_P, _R]:
+        family = declaration.__module__.rpartition(".")[2]
 
-    @functools.wraps(declaration)
-    def dispatch(*arguments: Any, **keywords: Any) -> _R:
-        return implementation(on_gpu(arguments[0]))(*arguments, **keywords)
+        @functools.cache
+        def implementation(gpu: bool) -> Callable[..., _R]:
+            name = f"gpufilt.backends.{'cuda' if gpu else 'cpu'}.{family}.{module}"
+            return getattr(importlib.import_module(name), declaration.__name__)
 
-    return dispatch
+        @functools.wraps(declaration)
+        def dispatch(*arguments: Any, **keywords: Any) -> _R:
+            first = arguments[0][0] if isinstance(arguments[0], tuple | list) else arguments[0]
+            return implementation(on_gpu(first))(*arguments, **keywords)
+
+        dispatch.implementation = implementation  # type: ignore[attr-defined]
+        return dispatch
+
+    return declare

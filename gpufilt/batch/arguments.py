@@ -19,9 +19,10 @@ from gpufilt.backends.devices import to_device
 from gpufilt.batch import syntax
 from gpufilt.core.arrays import clean
 from gpufilt.core.dtypes import same_result, supported
-from gpufilt.core.registry import OPERATIONS
+from gpufilt.core.registry import Operation
 from gpufilt.filters.frequency import transfer
 from gpufilt.filters.frequency.function import Transfer
+from gpufilt.filters.stencils import Stencil
 
 
 class Parameter(NamedTuple):
@@ -73,10 +74,14 @@ class FileArgument:
         self.path, self.absolute, self.pixels = str(path), path.absolute(), pixels
 
 
-@functools.cache
-def parameters_of(name: str) -> dict[str, Parameter]:
-    """What a step may set of a registered operation."""
-    operation = OPERATIONS[name]
+def parameters_of(operation: Operation) -> dict[str, Parameter]:
+    """What a step may set."""
+    return _parameters_of(operation.function)
+
+
+@functools.lru_cache(maxsize=512)
+def _parameters_of(function: Any) -> dict[str, Parameter]:
+    operation = function.operation
     found = {}
     for key, item in operation.parameters.items():
         annotation = item.annotation
@@ -126,6 +131,8 @@ def _parts(value: Any) -> Sequence[Any] | None:
         return value
     if isinstance(value, Transfer):
         return None
+    if isinstance(value, Stencil):
+        return (value.fingerprint,)
     if isinstance(value, dict):
         return list(value.items())
     if isinstance(value, functools.partial):

@@ -74,7 +74,9 @@ def run_on_cluster(
     for suspect in suspects:
         for task, result in _results([suspect], submit, client, stop):
             fatal = ValueError("every worker that took it died; they may lack the memory for it")
-            yield _file_result(task, fatal if isinstance(result, killed_worker) else result, settings)
+            yield _file_result(
+                task, fatal if isinstance(result, killed_worker) else result, settings
+            )
 
 
 def _results(

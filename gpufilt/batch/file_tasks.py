@@ -14,6 +14,7 @@ from gpufilt import io
 from gpufilt.batch.discovery import Task
 from gpufilt.batch.gpu_streams import is_out_of_memory
 from gpufilt.batch.large_files import filter_large_file, is_large
+from gpufilt.batch.large_plans import check_volumes
 from gpufilt.batch.memory import LEAST_MEMORY
 from gpufilt.batch.outcomes import STAGES, FileResult, Outcome
 from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
@@ -102,6 +103,8 @@ class FileTask:
             self._image = io.load(self.source, self._settings.max_pixels)
             self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
             format = self._settings.format or self._image.format or "tiff"
+            for image in self._image.series:
+                check_volumes(image, () if image.colour == "mask" else self._steps)
             return [
                 Work(_bound_for(format, self._steps, part), *part) for part in self._image.parts()
             ]

@@ -13,11 +13,10 @@ import numpy as np
 from gpufilt.backends.cuda.runtime import CudaUnavailableError, load_cupy
 from gpufilt.backends.devices import free_memory
 from gpufilt.batch.gpu_streams import Flight, Streams, is_out_of_memory
-from gpufilt.batch.steps import combined_margins
-from gpufilt.batch.tiling import tiles
+from gpufilt.batch.tiled import Tiled
 from gpufilt.batch.work import Filtered, HostArray, StoppedError, Work
 from gpufilt.core.layout import find_layout
-from gpufilt.core.windows import Margins
+from gpufilt.core.tiling import Index
 
 _BATCH_BYTES = 32 << 20
 _BATCH_IMAGES = 128
@@ -158,9 +157,9 @@ class _Worker:
 
     def _in_pieces(self, work: Work, warnings: list[str]) -> HostArray:
         """Filter image by image, and then in ever smaller tiles, until the GPU holds them."""
-        layout = find_layout(work.array.shape, work.channel_axis)
-        rows, columns = (work.array.shape[axis] for axis in layout.image_axes)
-        margins = combined_margins(work.steps)
+        axes = 2 + any(step.takes_volumes for step in work.steps)
+        layout = find_layout(work.array.shape, work.channel_axis, axes=axes)
+        *_, rows, columns = (work.array.shape[axis] for axis in layout.image_axes)
         uncut = [
             step.name
             for step in work.steps
@@ -168,38 +167,39 @@ class _Worker:
         ]
         while not uncut:
             free_memory()
+            device = f"cuda:{self._device.id}"
+            tiled = Tiled(
+                work.steps, layout.shape, work.array.dtype, layout.channel_axis, work.levels, device
+            )
             try:
-                return self._by_tiles(work, margins or Margins(), (rows, columns), warnings)
+                return self._by_tiles(work, tiled, (rows, columns), warnings)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-            if margins is None or max(rows, columns) <= max(_LEAST_TILE_SIDE, *margins):
+            uncut = [] if tiled.needs_whole is None else [tiled.needs_whole.name]
+            if max(rows, columns) <= max(_LEAST_TILE_SIDE, tiled.reach.farthest):
                 break
             if rows >= columns:
                 rows = -(-rows // 2)
             else:
                 columns = -(-columns // 2)
-        whole = uncut or [step.name for step in work.steps if step.margins is None]
-        reason = f"{whole[0]} cannot work in tiles" if whole else "not even in tiles"
+        reason = f"{uncut[0]} cannot work in tiles" if uncut else "not even in tiles"
         raise MemoryError(
             f"cuda:{self._device.id} has too little memory for an image of shape "
             f"{work.array.shape} ({reason}); use the device 'cpu'"
         )
 
     def _by_tiles(
-        self, work: Work, margins: Margins, sides: tuple[int, int], warnings: list[str]
+        self, work: Work, tiled: Tiled, sides: tuple[int, int], warnings: list[str]
     ) -> HostArray:
-        def on_device(piece: HostArray) -> HostArray:
+        def read(index: Index) -> HostArray:
             if self._stop.is_set():
                 raise StoppedError
-            flight = self._streams.start(work, [piece])
-            warnings.extend(flight.warnings)
-            return flight.results()[0]
+            return work.array[index]
 
-        wraps = any(step.wraps for step in work.steps)
-        whole = np.empty(0)
-        for tile in tiles(work.array.shape, work.channel_axis, margins, sides, wraps):
-            result = tile.filter(on_device, tile.gather(work.array.__getitem__))
+        whole, function_of = np.empty(0), tiled.filtering(read, sides, warnings.append)
+        for tile in tiled.tiles(sides):
+            result = function_of(tile)(tile.gather(read))
             if not whole.size:
                 whole = np.empty(work.array.shape, result.dtype)
             whole[tile.place] = result

@@ -7,17 +7,16 @@ image. The interpreter, its libraries and the compiled kernels come on top.
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.devices import to_device
 from gpufilt.batch import large_plans
 from gpufilt.batch.large_plans import Plan
-from gpufilt.batch.steps import Step, apply_steps
-from gpufilt.batch.tiling import Index, Tile, tiles
+from gpufilt.batch.steps import Step
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, device_of
+from gpufilt.core.tiling import Index
 from gpufilt.io import MAX_PIXELS, ImageFileError
 from gpufilt.io.errors import PathLike
 from gpufilt.io.files import output_format
@@ -127,37 +126,45 @@ class _Job:
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """What another stage takes meanwhile does not count."""
+        start = time.perf_counter() - sum(self.seconds.values())
         yield
-        self.seconds[stage] += time.perf_counter() - start
+        self.seconds[stage] += time.perf_counter() - sum(self.seconds.values()) - start
 
     def pieces(self, stack: Stack, plan: Plan) -> Iterator[tuple[int, slice, slice, Image]]:
-        shape, axis = large_plans.filtered_shape(stack.outline)
-        batch = stack.outline.batch_shape
-        for tile in tiles(shape, axis, plan.margins, plan.sides, plan.wraps):
-            *pages, rows, columns = tile.place[: len(batch) + 2]
-            page = int(np.ravel_multi_index([part.start for part in pages], batch)) if batch else 0
-            yield page, rows, columns, self._filtered(stack, page, tile)
+        outline, steps = stack.outline, _steps_for(stack, self._steps)
+        tiled, first = large_plans.tiled_for(outline, steps, self._device), len(outline.batch_shape)
+        pages = np.arange(len(outline.frames)).reshape(outline.batch_shape)
 
-    def _filtered(self, stack: Stack, page: int, tile: Tile) -> Image:
-        outline, first = stack.outline, len(stack.outline.batch_shape)
+        def stored(index: Index) -> Pixels:
+            """With all the channels of the file, on an axis of their own."""
+            wanted = np.asarray(pages[index[:first]])
+            with self.timing("decode"):
+                frames = [stack.read(int(x), *index[first : first + 2]) for x in wanted.flat]
+            joined = frames[0] if len(frames) == 1 else np.stack(frames)
+            return joined.reshape(*wanted.shape, *frames[0].shape)
 
-        def read(index: Index) -> Pixels:
-            return stack.read(page, *index[first : first + 2])[(None,) * first]
+        def visible(pixels: Pixels) -> Pixels:
+            return (
+                replace(outline, pixels=pixels if outline.channel_axis else pixels[..., 0])
+                .parts()[0]
+                .array
+            )
 
-        with self.timing("decode"):
-            gathered = tile.gather(read)[(0,) * first]
-        rows, columns = (stretch.inner for stretch in tile.stretches[first : first + 2])
-        inner = piece_of(outline, gathered[rows, columns])
-        if not _steps_for(stack, self._steps):
-            return inner
-        with self.timing("filter"):
-            array, axis, levels = piece_of(outline, gathered).parts()[0]
-
-            def apply(images: Array) -> Array:
-                with device_of(images):
-                    result = apply_steps(self._steps, images, axis, levels, self.warnings.append)
-                    result = to_device(result, "cpu")
-                return result[..., None] if result.ndim < images.ndim else result
-
-            return inner.with_results([tile.filter(apply, to_device(array, self._device))])
+        function_of = tiled.filtering(
+            lambda index: visible(stored(index)), plan.sides, self.warnings.append
+        )
+        for tile in tiled.tiles(plan.sides):
+            with self.timing("filter"):
+                function = function_of(tile)
+                gathered = tile.gather(stored)
+                piece = piece_of(outline, gathered[tile.inner[: first + 2]][(0,) * first])
+                if steps:
+                    piece = piece.with_results([function(visible(gathered))])
+            del gathered
+            yield (
+                int(np.asarray(pages[tile.place[:first]]).item()),
+                *tile.place[first : first + 2],
+                piece,
+            )  # type: ignore[misc]
+            del piece

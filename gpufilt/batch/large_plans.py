@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.batch.steps import Step
-from gpufilt.core.windows import Margins
+from gpufilt.batch.tiled import Tiled
+from gpufilt.core.windows import Reach
 from gpufilt.io.image import Image
 from gpufilt.io.stacks import Stack, strip_rows
 
@@ -26,8 +27,6 @@ class Plan(NamedTuple):
     """Of what is filtered at a time, without its halo."""
     tile: tuple[int, int] | None
     """Of the file that is written; None for strips."""
-    margins: Margins
-    wraps: bool
 
 
 def filtered_shape(outline: Image) -> tuple[tuple[int, ...], int | None]:
@@ -54,22 +53,29 @@ def _bytes_per_sample(outline: Image, steps: tuple[Step, ...]) -> int:
     return 2 * dtype.itemsize + 5 * (8 if is_wide else 4)
 
 
+def tiled_for(outline: Image, steps: tuple[Step, ...], device: str = "cpu") -> Tiled:
+    shape, axis = filtered_shape(outline)
+    return Tiled(steps, shape, outline.pixels.dtype, axis, outline.levels, device)
+
+
 def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
     outline = stack.outline
     _, height, width, channels = outline.frames.shape
     _check_arguments(outline, steps)
-    pixel_bytes = channels * _bytes_per_sample(outline, steps)
-    margins = Margins()
-    for step in steps:
-        if step.margins is None:
-            if height * width * pixel_bytes > memory:
-                raise NoPlanError(
-                    f"the step {step} needs a whole image at once, so it cannot run tile by tile; "
-                    f"{width} x {height} pixels need {_more(height * width * pixel_bytes, memory)}"
-                )
-            return Plan((height, width), stack.tile, Margins(), False)
-        margins = margins.then(step.margins)
-    search = _Search(stack, margins, pixel_bytes, memory)
+    check_volumes(outline, steps)
+    tiled = tiled_for(outline, steps)
+    slices = (
+        min(2 * tiled.reach.sides[0] - 1, len(outline.frames)) if len(tiled.reach.before) > 2 else 1
+    )
+    pixel_bytes = slices * channels * _bytes_per_sample(outline, steps)
+    if tiled.needs_whole is not None:
+        if height * width * pixel_bytes > memory:
+            raise NoPlanError(
+                f"the step {tiled.needs_whole} needs a whole image at once, so it cannot run tile "
+                f"by tile; {width} x {height} pixels need {_more(height * width * pixel_bytes, memory)}"
+            )
+        return Plan((height, width), stack.tile)
+    search = _Search(stack, tiled.reach, pixel_bytes, memory)
     choices = [search.best(tile) for tile in (stack.tile, *_OWN_TILES)]
     found = [choice for choice in choices if choice is not None]
     if not found:
@@ -82,11 +88,22 @@ def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
     # The source's layout is kept unless another saves much work.
     least_waste = min(waste for waste, _, _ in found)
     _, sides, tile = next(item for item in found if item[0] <= _TOLERABLE_WASTE * least_waste)
-    return Plan(sides, tile, margins, any(step.wraps for step in steps))
+    return Plan(sides, tile)
 
 
 def _more(needed: int, memory: int) -> str:
     return f"--memory {-(-needed // _MEGABYTE)}MB, and there is {memory / _MEGABYTE:.5g}MB"
+
+
+def check_volumes(image: Image, steps: tuple[Step, ...]) -> None:
+    """A filter of volumes takes the axis before the rows for slices, so that must be what it is."""
+    step = next((step for step in steps if step.takes_volumes), None)
+    batch = image.axes[: image.axes.index("Y")]
+    if step is not None and (batch[-1:] in ("", "C") or "Z" in batch[:-1]):
+        raise ValueError(
+            f"{step.name} filters volumes, but this file's axes are {image.axes}, with no slices "
+            "just before Y"
+        )
 
 
 def _check_arguments(outline: Image, steps: tuple[Step, ...]) -> None:
@@ -107,7 +124,7 @@ def _check_arguments(outline: Image, steps: tuple[Step, ...]) -> None:
 
 class _Search(NamedTuple):
     stack: Stack
-    margins: Margins
+    reach: Reach
     pixel_bytes: int
     memory: int
 
@@ -120,7 +137,7 @@ class _Search(NamedTuple):
 
     def _with_halo(self, rows: int, columns: int, grains: int = 0) -> int:
         """Pixels, at most: at an edge a reflection needs each margin on both sides."""
-        above, below, left, right = self.margins
+        (*_, above, left), (*_, below, right) = self.reach
         rows += 2 * (above + below) + grains * (self.stack.grain[0] - 1)
         columns += 2 * (left + right) + grains * (self.stack.grain[1] - 1)
         return min(rows, self.size[0]) * min(columns, self.size[1])
@@ -150,7 +167,7 @@ class _Search(NamedTuple):
     def _sides(self, unit_rows: int, unit_columns: int) -> Iterator[tuple[int, int]]:
         """For each width, the tallest region of whole units that fits."""
         channels, columns = self.stack.outline.frames.shape[-1], unit_columns
-        ample = max(_AMPLE_SAMPLES // channels, (16 * max(self.margins)) ** 2)
+        ample = max(_AMPLE_SAMPLES // channels, (16 * self.reach.farthest) ** 2)
         while self.cost(unit_rows, columns) <= self.memory:
             low = 1
             high = min(-(-self.size[0] // unit_rows), max(ample // (columns * unit_rows), 1))

@@ -16,11 +16,12 @@ import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
 from gpufilt.batch.lazy_statistics import two_passes
-from gpufilt.core.arrays import Array, empty
+from gpufilt.core.arrays import Array, empty, library
+from gpufilt.core.interchange import adopt
 from gpufilt.core.layout import Layout, find_layout
-from gpufilt.core.placement import Placement, placed
+from gpufilt.core.regions import Placement, placed
 from gpufilt.core.registry import Arguments, Operation
-from gpufilt.core.windows import Margins
+from gpufilt.core.windows import Reach
 
 # These go pixel by pixel with images of their shape; a psf or transfer function of it does not.
 _COMPANIONS = ("reference", "mask")
@@ -33,41 +34,61 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
         raise TypeError("out cannot be used with a Dask array; use dask.array.store on the result")
     if any(np.isnan(side) for side in images.shape):
         raise ValueError("images has chunks of unknown size; call compute_chunk_sizes() on it")
-    if operation.subject != "images":
+    if operation.subject != "images" and not operation.own:
         return dask.delayed(operation.function)(**{operation.subject: images}, **arguments)
-    layout = find_layout(images.shape, arguments.get("channel_axis", "auto"))
+    axes = len((operation.own and operation.reach(arguments) or Reach()).before)
+    layout = find_layout(images.shape, arguments.get("channel_axis", "auto"), axes=axes)
     # A chunk's shape would mislead "auto". Counted from the end, the axis also suits a probe.
     axis = layout.channel_axis
     arguments["channel_axis"] = None if axis is None else axis - images.ndim
+    if operation.own:
+        return _stencil(operation, images, layout, arguments)
     if "seed" in operation.parameters and arguments.get("seed") is None:
         arguments["seed"] = secrets.randbits(63)  # a chunk that is computed twice must not change
-    if (surveyed := two_passes(operation, images, arguments)) is not None:
-        return surveyed
+    # These may be as large as the images, so they stay lazy.
+    kept = [
+        name
+        for name in _COMPANIONS
+        if name in arguments and (name == "mask" or not operation.is_staged)
+    ]
+    arguments |= _computed({name: x for name, x in arguments.items() if name not in kept})
+    if (reduced := two_passes(operation, images, arguments)) is not None:
+        return reduced
     companions = {
         name: arguments.pop(name)
         for name in _COMPANIONS
         if getattr(arguments.get(name), "shape", None) == images.shape
     }
     arguments = _computed(arguments)
-    function = partial(_call, operation.function, **arguments)
+    function = partial(_call, operation.function, "images", **arguments)
     # With a noise level for each image, a part of the batch would not know which are its own.
     splits = np.ndim(arguments.get("noise_sigma", 0)) <= (axis is not None)
-    margins = operation.margins(arguments)
-    if margins is None or not splits:
+    reach = operation.reach(arguments)
+    if reach is None or not splits:
         whole = _with_whole_images(images, layout, splits)
         return _by_whole_images(function, whole, layout, companions, operation.is_step)
-    return _by_windows(function, images, layout, margins, operation.with_defaults(arguments))
+    return _by_windows(
+        function, images, layout, reach, operation.with_defaults(arguments).get("mode"), {}
+    )
 
 
 def _computed(arguments: Arguments) -> dict[str, Any]:
-    """Footprints, tables and levels are small, and checks and margins need them now."""
+    """Footprints, tables and levels are small, and checks and the reach need them now."""
     (values,) = dask.compute(arguments)
     lazy = [name for name, value in arguments.items() if isinstance(value, da.Array)]
     return values | {name: values[name].item() for name in lazy if not values[name].ndim}
 
 
-def _call(function: Callable[..., Any], images: Array, /, **arguments: Any) -> Any:
-    return function(images=images, **arguments)
+def _call(function: Callable[..., Any], subject: str, images: Array, /, **arguments: Any) -> Any:
+    return function(**{subject: images}, **arguments)
+
+
+def _stencil(operation: Operation, images: Any, layout: Layout, arguments: dict[str, Any]) -> Any:
+    others = {name: arguments.pop(name) for name in operation.companions}
+    others = {name: x if isinstance(x, da.Array) else adopt(x, name) for name, x in others.items()}
+    function = partial(_call, operation.function, operation.subject, **_computed(arguments))
+    reach: Any = operation.reach(arguments)
+    return _by_windows(function, images, layout, reach, arguments.get("mode"), others)
 
 
 def _probe(function: Callable[[Array], Any], images: Any) -> Any:
@@ -79,27 +100,36 @@ def _by_windows(
     function: Callable[[Array], Any],
     images: Any,
     layout: Layout,
-    margins: Margins,
-    arguments: Arguments,
+    reach: Reach,
+    mode: str | None,
+    companions: dict[str, Any],
 ) -> Any:
-    probe = _probe(function, images)
-    mode = arguments.get("mode")
+    standins = {
+        name: library(images._meta).broadcast_to(empty(images._meta, (), x.dtype), x.shape)
+        for name, x in companions.items()
+    }
+    probe = _probe(partial(function, **standins), images)
     # A reflection turns one margin into the other.
     depth_of = operator.add if mode in ("reflect", "mirror") else max
     depths = [0] * images.ndim
     chunks = list(images.chunks)
-    for axis, sides in zip(layout.image_axes, (margins[:2], margins[2:]), strict=True):
+    for axis, sides in zip(layout.image_axes, zip(*reach, strict=True), strict=True):
         depth = min(depth_of(*sides), images.shape[axis])
         chunks[axis] = ensure_minimum_chunksize(depth, chunks[axis]) if depth else chunks[axis]
         depths[axis] = depth if len(chunks[axis]) > 1 else 0
     if layout.channel_axis is not None:
         chunks[layout.channel_axis] = (images.shape[layout.channel_axis],)
     images = images.rechunk(tuple(chunks))
-    extended = overlap(images, tuple(depths), "periodic" if mode == "wrap" else "none")
-    run = partial(_filter_chunk, function, images.chunks, depths, mode == "wrap")
+    others = [
+        da.broadcast_to(da.asarray(x), images.shape).rechunk(images.chunks)
+        for x in companions.values()
+    ]
+    boundary = "periodic" if mode == "wrap" else "none"
+    extended = [overlap(array, tuple(depths), boundary) for array in (images, *others)]
+    run = partial(_filter_chunk, function, tuple(companions), images.chunks, depths, mode == "wrap")
     metas = [_meta(part, images.ndim) for part in (probe if isinstance(probe, tuple) else [probe])]
     name = f"gpufilt-{dask.base.tokenize(run, extended)}"
-    result = da.map_blocks(run, extended, chunks=images.chunks, meta=metas[0], name=name)
+    result = da.map_blocks(run, *extended, chunks=images.chunks, meta=metas[0], name=name)
     if not isinstance(probe, tuple):
         return result
     parts = [result.map_blocks(operator.getitem, at, meta=meta) for at, meta in enumerate(metas)]
@@ -107,11 +137,13 @@ def _by_windows(
 
 
 def _filter_chunk(
-    function: Callable[[Array], Any],
+    function: Callable[..., Any],
+    names: tuple[str, ...],
     chunks: tuple[tuple[int, ...], ...],
     depths: list[int],
     wraps: bool,
     block: Array,
+    *companions: Array,
     block_id: tuple[int, ...] = (),
 ) -> Any:
     origin, inner = [], []
@@ -120,7 +152,7 @@ def _filter_chunk(
         origin.append(sum(sizes[:index]) - halo)
         inner.append(slice(halo, halo + sizes[index]))
     with placed(Placement(tuple(origin), tuple(map(sum, chunks)))):
-        result = function(block)
+        result = function(block, **dict(zip(names, companions, strict=True)))
     if isinstance(result, tuple):
         return tuple(part[tuple(inner)] for part in result)
     return result[tuple(inner)]

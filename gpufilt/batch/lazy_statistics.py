@@ -1,12 +1,11 @@
 """Whole-image statistics of Dask arrays, in passes over the chunks as they are.
 
-A pass measures each chunk, merges the measurements of each plane's chunks, and learns from the
+A pass measures each chunk, combines the measurements of each plane's chunks, and finishes the
 total. The next pass computes the chunks again, so that they need not all stay in memory.
 """
 
-import inspect
-from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import dask
@@ -15,93 +14,73 @@ import numpy as np
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 
-from gpufilt.core.arrays import Array, device_of, empty, library, on_gpu, upload
+from gpufilt.core.arrays import Array, empty
 from gpufilt.core.interchange import adopt
-from gpufilt.core.layout import Layout
+from gpufilt.core.layout import Layout, find_layout
 from gpufilt.core.registry import Arguments, Operation
-from gpufilt.filters.call import Call
-from gpufilt.filters.tone import equalization, histograms, matching, stretching, thresholds
-from gpufilt.filters.tone.luminance import brightness, toning_call
-from gpufilt.filters.tone.surveys import (
+from gpufilt.engine.call import Outline
+from gpufilt.engine.pieces import InPieces, combined, finished
+from gpufilt.engine.statistics import (
     Known,
-    Pass,
-    Survey,
+    Reduction,
+    Statistics,
     align_mask,
-    conduct,
-    mask_planes,
     require_marks,
     spanned_axes,
 )
 
 Index = tuple[int, ...]
 
-_SURVEYS: dict[str, Callable[..., Survey]] = {
-    "equalize": equalization.equalize_survey,
-    "histogram": histograms.histogram_survey,
-    "match_histogram": matching.match_survey,
-    "moment": histograms.moment_survey,
-    "otsu_threshold": thresholds.otsu_survey,
-    "rescale": stretching.rescale_survey,
-    "threshold": thresholds.threshold_survey,
-}
 _MERGED_AT_ONCE = 8
 
 
 def two_passes(operation: Operation, images: Any, arguments: Arguments) -> Any:
     """The operation's lazy result, or None if it is to run by its reach."""
-    given = operation.with_defaults(arguments)
-    ranges_floats = images.dtype.kind == "f" and given.get("value_range") is None
-    if operation.name == "local_equalize" and ranges_floats:
-        return _on_whole_planes(operation, images, arguments)
-    build = _SURVEYS.get(operation.name)
-    level = given.get("level", "otsu")
-    if build is None or images.size == 0 or not (isinstance(level, str) and level == "otsu"):
+    if not operation.is_staged or images.size == 0:
         return None
-
-    # Without memory of its own, the stand-in shows a survey the shape, dtype and device.
-    sample = empty(images._meta, (), images.dtype)
-    standin = library(sample).broadcast_to(sample, images.shape)
-    call = toning_call(standin, given["channel_axis"], None, given.get("luminance", False))
-    (wanted,) = dask.compute(
-        {name: given[name] for name in inspect.signature(build).parameters if name != "call"}
-    )
-    token = dask.base.tokenize(operation.name, images, given)
-    return _Plan(build(call, **wanted), call.layout, images, given.get("mask"), token).result()
+    plan = operation.function(Outline(images._meta, images.shape, images.dtype), **arguments)
+    if not isinstance(plan.work, Statistics):
+        return None
+    if plan.work.reach.farthest:
+        return _on_whole_planes(operation, images, arguments)
+    return _Graph(*plan, images, dask.base.tokenize(operation.name, images, arguments)).result()
 
 
 def _on_whole_planes(operation: Operation, images: Any, arguments: Arguments) -> Any:
-    """For a window operation whose bins span each plane's own range."""
-    axes = Call(images, arguments["channel_axis"]).layout.image_axes
+    """For statistics that go with windows."""
+    axes = find_layout(images.shape, arguments["channel_axis"]).image_axes
     if all(images.numblocks[axis] == 1 for axis in axes):
         return None
     chunks = {axis: -1 if axis in axes else "auto" for axis in range(images.ndim)}
     return operation.function(images.rechunk(chunks), **arguments)
 
 
-class _Plan:
-    """The graph of a survey. The chunks that share planes form a group, indexed as its first."""
+class _Graph:
+    """The graph of the reductions. The chunks that share planes form a group, indexed as its first."""
 
-    def __init__(self, survey: Survey, layout: Layout, images: Any, mask: Any, token: str) -> None:
-        self.survey, self.layout, self.token = survey, layout, token
-        self.spanned = spanned_axes(layout, survey.luminance)
+    def __init__(
+        self, layout: Layout, statistics: Statistics, mask: Any, images: Any, token: str
+    ) -> None:
+        self.statistics, self.layout, self.token = statistics, layout, token
+        self.spanned = spanned_axes(layout, statistics.joint)
         chunks = [tuple(size for size in sizes if size) for sizes in images.chunks]
-        if survey.luminance:
+        if statistics.joint:
             chunks[self.spanned[2]] = (images.shape[self.spanned[2]],)
         self.images = images.rechunk(tuple(chunks))
         self.mask = None if mask is None else self._chunked_like_images(mask)
         self.groups: dict[Index, list[Index]] = {}
         for index in np.ndindex(self.images.numblocks):
             self.groups.setdefault(self._group_of(index), []).append(index)
-        self.chunks = _Chunks(survey._replace(seeds=None), layout.channel_axis)
+        self.chunks = InPieces(statistics._replace(seeds=None), layout.channel_axis)
 
     def result(self) -> Any:
         if len(self.groups) == self.images.npartitions:
             return self._assembled(dict(self._in_one_pass()), [self.images, self.mask])
         known, images, mask = self._first_known(), self.images, self.mask
-        for number, step in enumerate(self.survey.passes):
+        for number, step in enumerate(self.statistics.reductions):
             known = self._after(step, f"pass{number}", images, mask, known)
             images = bind(self.images, known, seed=f"{self.token}-{number}")
-        if self.survey.apply is None:
+        if self.statistics.apply is None:
             tasks: dict[Index, Any] = {
                 group: (partial(self.chunks.report, self._shape_of(group)), (known.name, *group))
                 for group in self.groups
@@ -115,7 +94,7 @@ class _Plan:
 
     def _in_one_pass(self) -> Iterator[tuple[Index, Any]]:
         for group in self.groups:
-            run = partial(self.chunks.conduct, self._seeds_of(group))
+            run = partial(self.chunks.whole, self._seeds_of(group))
             yield group, (run, _key(self.images, group), _key(self.mask, group))
 
     def _first_known(self) -> Any:
@@ -126,7 +105,7 @@ class _Plan:
         }
         return self._by_group("start", tasks, {}, [marked])
 
-    def _after(self, step: Pass, label: str, images: Any, mask: Any, known: Any) -> Any:
+    def _after(self, step: Reduction, label: str, images: Any, mask: Any, known: Any) -> Any:
         name, measure = f"gpufilt-measure-{label}-{self.token}", partial(self.chunks.measure, step)
         parts: dict[Any, Any] = {}
         tasks = {}
@@ -141,9 +120,9 @@ class _Plan:
                 for at in range(0, len(waiting), _MERGED_AT_ONCE):
                     merged.append((name, len(parts)))
                     some = waiting[at : at + _MERGED_AT_ONCE]
-                    parts[merged[-1]] = (partial(_merged, step.merge), *some)
+                    parts[merged[-1]] = (partial(combined, step.combine), *some)
                 waiting = merged
-            tasks[group] = (partial(_learn, step.learn), waiting[0], _key(known, group))
+            tasks[group] = (partial(finished, step.finish), waiting[0], _key(known, group))
         return self._by_group(label, tasks, parts, [images, mask, known])
 
     def _by_group(
@@ -156,13 +135,13 @@ class _Plan:
         return _array(name, layer, inputs, chunks, np.empty((0,) * len(chunks), object))
 
     def _assembled(self, tasks: dict[Index, Any], inputs: list[Any]) -> Any:
-        axes, added = list(range(self.images.ndim)), self.survey.axes
-        if self.survey.apply is None:
+        axes, added = list(range(self.images.ndim)), self.statistics.axes
+        if self.statistics.apply is None:
             axes = self._plane_axes()
         name, zeros = f"gpufilt-{self.token}", (0,) * len(added)
         layer = {(name, *(at[axis] for axis in axes), *zeros): task for at, task in tasks.items()}
         chunks = [*(self.images.chunks[axis] for axis in axes), *((side,) for side in added)]
-        meta = empty(self.images._meta, (0,) * len(chunks), self.survey.dtype)
+        meta = empty(self.images._meta, (0,) * len(chunks), self.statistics.dtype)
         return _array(name, layer, inputs, chunks, meta)
 
     def _chunked_like_images(self, mask: Any) -> Any:
@@ -186,44 +165,11 @@ class _Plan:
         return tuple(self.images.chunks[axis][group[axis]] for axis in self._plane_axes())
 
     def _seeds_of(self, group: Index) -> Array:
-        if self.survey.seeds is None:
+        if self.statistics.seeds is None:
             return None
         starts = [sum(self.images.chunks[axis][: group[axis]]) for axis in self._plane_axes()]
         pairs = zip(starts, self._shape_of(group), strict=True)
-        return np.array(self.survey.seeds[tuple(slice(at, at + size) for at, size in pairs)])
-
-
-class _Chunks:
-    """What is done to each chunk."""
-
-    def __init__(self, survey: Survey, channel_axis: int | None) -> None:
-        self._survey, self._channel_axis = survey, channel_axis
-
-    def conduct(self, seeds: Array, block: Array, mask: Array) -> Array:
-        with device_of(block):
-            result = conduct(self._survey._replace(seeds=seeds), self._call(block), mask)
-        return result if on_gpu(result) else np.asarray(result)
-
-    def measure(self, step: Pass, block: Array, mask: Array, known: Known) -> Array:
-        call, luminance = self._call(block), self._survey.luminance
-        with device_of(block):
-            planes = call.planes()
-            self._survey.check(planes)
-            if mask is not None:
-                mask = mask_planes(call.companion(mask, "mask"), call.layout, luminance)
-            return step.measure(brightness(planes) if luminance else planes, mask, known)
-
-    def apply(self, block: Array, known: Known) -> Array:
-        compute = partial(self._survey.apply_to, None, known)
-        with device_of(block):
-            return self._call(block).run(self._survey.toned(compute), self._survey.dtype)
-
-    def report(self, shape: tuple[int, ...], known: Known) -> Array:
-        with device_of(known["result"]):
-            return known["result"].astype(self._survey.dtype).reshape(shape + self._survey.axes)
-
-    def _call(self, block: Array) -> Call:
-        return Call(adopt(block), self._channel_axis, joint=self._survey.luminance)
+        return np.array(self.statistics.seeds[tuple(slice(at, at + size) for at, size in pairs)])
 
 
 def _key(array: Any, index: Index) -> Any:
@@ -239,15 +185,3 @@ def _start(seeds: Array, marked: Array) -> Known:
     if marked is not None:
         require_marks(marked)
     return {} if seeds is None else {"seeds": seeds}
-
-
-def _merged(merge: Callable[[Array, Array], Array], *measurements: Array) -> Array:
-    with device_of(measurements[0]), np.errstate(all="ignore"):
-        return reduce(merge, measurements)
-
-
-def _learn(learn: Callable[[Array, Known], Known], measured: Array, known: Known) -> Known:
-    with device_of(measured), np.errstate(all="ignore"):
-        if isinstance(known.get("seeds"), np.ndarray):
-            known = known | {"seeds": upload(measured, known["seeds"].reshape(measured.shape[:2]))}
-        return known | learn(measured, known)

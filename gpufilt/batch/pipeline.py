@@ -2,15 +2,15 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gpufilt.batch import pipeline_file, syntax
-from gpufilt.batch.steps import Step, apply_steps, combined_margins, parse_step, step_from_function
+from gpufilt.batch.fusion import apply_steps
+from gpufilt.batch.steps import Margins, Step, is_operation, parse_step, step_from_function
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.registry import OPERATIONS
-from gpufilt.core.windows import Margins
 
 StepLike: TypeAlias = "str | Step | Pipeline | Callable[..., Any]"
 
@@ -19,13 +19,15 @@ class Pipeline:
     """Operations that are applied one after another. It never changes once it is built.
 
     Every step is checked when the pipeline is built. It prints as the steps that rebuild it,
-    pickles, and is saved as TOML.
+    pickles, and is saved as TOML. Window and point steps that follow each other run band by band,
+    with no image between them and the bits that separate calls give.
 
     Parameters
     ----------
     *steps : str, function or Pipeline
-        Text such as ``"median:size=3x7,times=2"``, an operation, a ``functools.partial`` of one
-        with its arguments by name, or any function from images to images.
+        Text such as ``"median:size=3x7,times=2"``, an operation or a stencil, a
+        ``functools.partial`` of one with its arguments by name, or any function from images to
+        images.
 
     Examples
     --------
@@ -77,7 +79,8 @@ class Pipeline:
     @property
     def margins(self) -> Margins | None:
         """How far an output pixel looks (above, below, left, right); None for the whole image."""
-        return combined_margins(self._steps)
+        margins = [step.margins for step in self._steps]
+        return None if None in margins else reduce(Margins.then, filter(None, margins), Margins())
 
     def __call__(
         self, images: Array, *, channel_axis: ChannelAxis = "auto", levels: int | None = None
@@ -146,7 +149,7 @@ def _steps_of(item: StepLike) -> tuple[Step, ...]:
     if isinstance(item, Pipeline):
         return item.steps
     if isinstance(item, str):
-        texts = syntax.split_steps(item, lambda name: syntax.identifier(name) in OPERATIONS)
+        texts = syntax.split_steps(item, is_operation)
         return tuple(parse_step(text) for text in texts if text)
     if isinstance(item, list | tuple):
         return tuple(step for part in item for step in _steps_of(part))

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from gpufilt.batch import syntax
-from gpufilt.batch.arguments import FileArgument, is_data
-from gpufilt.batch.steps import Step, find_step, parse_step, step_from_settings
+from gpufilt.batch.arguments import FileArgument, fingerprint, is_data
+from gpufilt.batch.steps import Step, find_step, is_operation, parse_step, step_from_settings
 from gpufilt.core import checks
 
 VERSION = 1
@@ -46,6 +46,11 @@ def save(path: Path, steps: Sequence[Step]) -> None:
     for step in steps:
         if step.operation is None:
             raise ValueError(f"{step.name} is no gpufilt operation, so a file cannot hold it")
+        if step.operation.own and not _is_found_by_name(step):
+            raise ValueError(
+                f"a file holds only the name of a stencil, but {step.name!r} would not find this "
+                "one; give it a name that no other stencil or operation has"
+            )
         lines += ["", "[[steps]]", f'name = "{step.name}"']
         for name, value in step.arguments.items():
             if not is_data(value):
@@ -55,6 +60,12 @@ def save(path: Path, steps: Sequence[Step]) -> None:
             lines.append(f"{name} = {_toml(value, path.parent)}")
         lines += [] if step.times == 1 else [f"times = {_toml(step.times, path.parent)}"]
     path.write_bytes(("\n".join(lines) + "\n").encode())
+
+
+def _is_found_by_name(step: Step) -> bool:
+    if not step.name.replace("-", "_").isidentifier() or not is_operation(step.name):
+        return False
+    return fingerprint(find_step(step.name).function) == fingerprint(step.function)
 
 
 def _decode(data: bytes) -> str:

@@ -8,7 +8,7 @@ from gpufilt.batch.steps import Step
 
 
 def lacks_seed(steps: tuple[Step, ...]) -> bool:
-    return any("seed" in step.parameters and step.arguments.get("seed") is None for step in steps)
+    return any(step.takes("seed") and step.arguments.get("seed") is None for step in steps)
 
 
 def seeded(steps: tuple[Step, ...], key: str, run_seed: int | None) -> tuple[Step, ...]:
@@ -19,7 +19,7 @@ def seeded(steps: tuple[Step, ...], key: str, run_seed: int | None) -> tuple[Ste
     result = []
     numbers = itertools.count()
     for step in steps:
-        if "seed" not in step.parameters:
+        if not step.takes("seed"):
             result.append(step)
             continue
         own = step.arguments.get("seed")

@@ -3,22 +3,30 @@
 import functools
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from gpufilt.batch import syntax
 from gpufilt.batch.arguments import Parameter, fingerprint, parameters_of, passed
-from gpufilt.core import checks
+from gpufilt.batch.plugins import describe_fault
+from gpufilt.core import checks, registry
 from gpufilt.core.arrays import Array, device_of
+from gpufilt.core.dtypes import DType
 from gpufilt.core.layout import ChannelAxis, find_layout
-from gpufilt.core.registry import OPERATIONS, Operation
-from gpufilt.core.windows import Margins
+from gpufilt.core.registry import Operation
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Outline, Plan
+from gpufilt.engine.stage import Stage
 from gpufilt.filters.repetition import iterate, root
+from gpufilt.filters.stencils import Stencil
+from gpufilt.filters.tone.curves import program_stage
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, clamp
 
 Warn = Callable[[str], None]
 
@@ -26,6 +34,18 @@ _TIMES = Parameter("times", 1, False, ("root",), False, False)
 _MOST_TIMES = 1_000_000
 _TRIAL_DTYPES = ("uint8", "uint16", "float32", "int16", "int64", "float64")
 _TRIAL_SIDE = 256
+_WHERE_TO_LOOK = "; `gpufilt filters` lists them, and --plugin FILE adds your own"
+
+
+class Margins(NamedTuple):
+    above: int = 0
+    below: int = 0
+    left: int = 0
+    right: int = 0
+
+    def then(self, other: "Margins") -> "Margins":
+        """Those of one pipeline followed by another."""
+        return Margins(*(first + second for first, second in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +55,8 @@ class Step:
     function: Callable[..., Any]
     arguments: Mapping[str, Any] = field(default_factory=dict)
     times: int | Literal["root"] = 1
+    bound: Callable[[Array], Array] | None = None
+    """In place of the function, for a tile: the operation with its whole image's statistics."""
 
     @property
     def operation(self) -> Operation | None:
@@ -49,20 +71,48 @@ class Step:
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
-        return {} if self.operation is None else parameters_of(self.operation.name)
+        return {} if self.operation is None else parameters_of(self.operation)
+
+    def takes(self, name: str) -> bool:
+        """Whether it has a parameter of that name, in the sense that our operations give it."""
+        return (
+            self.operation is not None
+            and name in self.parameters
+            and name not in self.operation.own
+        )
 
     @property
     def keywords(self) -> dict[str, Any]:
         """The arguments as the function takes them."""
         return {name: passed(value) for name, value in self.arguments.items()}
 
+    @functools.cached_property
+    def reach(self) -> Reach | None:
+        """How far an output pixel looks; None for the whole image."""
+        if self.operation is None or self.operation.companions or self.times == "root":
+            return None
+        once = self.operation.reach(self.keywords)
+        return None if once is None else once.times(self.times)
+
     @property
     def margins(self) -> Margins | None:
-        """How far an output pixel looks; None for the whole image."""
-        if self.operation is None or self.times == "root":
+        """``reach`` within an image, as (above, below, left, right)."""
+        if self.reach is None:
             return None
-        once = self.operation.margins(self.keywords)
-        return None if once is None else Margins(*(side * self.times for side in once))
+        (*_, above, left), (*_, below, right) = self.reach
+        return Margins(above, below, left, right)
+
+    @property
+    def window_reach(self) -> Reach:
+        """What it needs beyond its own image: a filter of volumes reads the slices around it."""
+        once = (
+            self.operation.reach(self.keywords) if self.operation and self.operation.own else None
+        )
+        return (once or Reach()).times(_MOST_TIMES if self.times == "root" else self.times)
+
+    @property
+    def takes_volumes(self) -> bool:
+        return len(self.window_reach.before) > 2
 
     @property
     def wraps(self) -> bool:
@@ -73,12 +123,13 @@ class Step:
     @functools.cached_property
     def treats_images_alike(self) -> bool:
         """Whether an image gets the same result in a batch as alone."""
-        known = self.parameters
-        if "channel_axis" not in known or "seed" in known or "channel_axis" in self.arguments:
+        if not self.takes("channel_axis") or self.takes("seed") or "channel_axis" in self.arguments:
+            return False
+        if self.takes_volumes:
             return False
         has_arrays = any(isinstance(value, np.ndarray) for value in self.keywords.values())
         # The array of a whole-image operation may be a mask or reference that has its axes.
-        return self.times != "root" and not (has_arrays and self.margins is None)
+        return self.times != "root" and not (has_arrays and self.reach is None)
 
     def follows(self, shape: tuple[int, ...], channel_axis: int | None) -> bool:
         """Whether it takes the axes of such an array as its caller does, in any piece of it."""
@@ -93,7 +144,9 @@ class Step:
     @property
     def identity(self) -> str:
         """Text that changes with the step, and with the content of its files and arrays."""
-        function = self.name if self.operation else fingerprint(self.function)
+        function = (
+            self.name if self.operation and not self.operation.own else fingerprint(self.function)
+        )
         return f"{function}{fingerprint(self.keywords)}{self.times}"
 
     def __str__(self) -> str:
@@ -113,18 +166,11 @@ class Step:
         warn: Warn | None = None,
     ) -> Array:
         """Filter ``images``. The step's own arguments go before ``channel_axis`` and ``levels``."""
-        keywords, known, operation = self.keywords, self.parameters, self.operation
-        if "channel_axis" in known:
-            keywords.setdefault("channel_axis", channel_axis)
-        if "levels" in keywords or "value_range" in keywords:
-            levels = None
-        elif levels is not None and "levels" in known:
-            keywords["levels"] = levels
-        saturates = levels is not None and operation is not None and operation.result == "same"
+        keywords, ceiling = self._keywords(channel_axis, levels), self.ceiling(levels)
 
         def once(source: Array) -> Array:
-            result = self.function(source, **keywords)
-            return _saturated(result, levels) if saturates and "dtype" not in keywords else result
+            result = self.bound(source) if self.bound else self.function(source, **keywords)
+            return _saturated(result, ceiling)
 
         if self.times == 1:
             return once(images)
@@ -135,33 +181,29 @@ class Step:
             (warn or _warn)(f"{self.name} reached no root: it was stopped after {passes} passes")
         return result
 
-
-def apply_steps(
-    steps: tuple[Step, ...],
-    images: Array,
-    channel_axis: ChannelAxis = "auto",
-    levels: int | None = None,
-    warn: Warn | None = None,
-) -> Array:
-    if levels is not None:
-        levels = checks.integer("levels", levels, 2)
-    if not steps:
-        return iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
-    for step in steps:
-        before = _type_name(images)
-        images = step.apply(images, channel_axis, levels, warn)
-        if before not in (None, _type_name(images)):
-            levels = None
-    return images
-
-
-def combined_margins(steps: tuple[Step, ...]) -> Margins | None:
-    total = Margins()
-    for step in steps:
-        if (margins := step.margins) is None:
+    def plan(self, outline: Outline, channel_axis: ChannelAxis, levels: int | None) -> Plan | None:
+        """What one pass of it would give the engine, if it is staged."""
+        operation = self.operation
+        if operation is None or not operation.is_staged or self.bound:
             return None
-        total = total.then(margins)
-    return total
+        return self.function(outline, **self._keywords(channel_axis, levels))
+
+    def ceiling(self, levels: int | None) -> int | None:
+        """What its results saturate to, as those of 8- and 16-bit data do by their dtype."""
+        if levels is None or self.operation is None or self.operation.result != "same":
+            return None
+        is_set = any(
+            self.takes(x) and x in self.arguments for x in ("levels", "value_range", "dtype")
+        )
+        return None if is_set else levels - 1
+
+    def _keywords(self, channel_axis: ChannelAxis, levels: int | None) -> dict[str, Any]:
+        keywords = self.keywords
+        if self.takes("channel_axis"):
+            keywords.setdefault("channel_axis", channel_axis)
+        if levels is not None and self.takes("levels") and "value_range" not in keywords:
+            keywords.setdefault("levels", levels)
+        return keywords
 
 
 def parse_step(text: str, folder: Path | None = None) -> Step:
@@ -173,8 +215,8 @@ def parse_step(text: str, folder: Path | None = None) -> Step:
         for item in filter(None, syntax.split(rest, ",")):
             if named := re.fullmatch(r"([\w\s-]+)=(.*)", item, re.DOTALL):
                 settings.append((named[1], named[2]))
-            elif not settings and parameters_of(operation.name):
-                settings.append((next(iter(parameters_of(operation.name))), item))
+            elif not settings and parameters_of(operation):
+                settings.append((next(iter(parameters_of(operation))), item))
             else:
                 raise ValueError(
                     f"{item!r} is not NAME=VALUE; write a pair as 3x7, a list as [1,2,3] "
@@ -211,7 +253,7 @@ def step_from_function(function: Callable[..., Any], keywords: Mapping[str, Any]
         own = dict(keywords)
         times = _checked_times(own.pop("times", 1))
         return Step(function, own, times)
-    find_step(operation.name)
+    _require_step(operation)
     with _blaming(operation.name):
         arguments = {
             name: _find_parameter(operation, name).accept(value) for name, value in keywords.items()
@@ -221,33 +263,49 @@ def step_from_function(function: Callable[..., Any], keywords: Mapping[str, Any]
 
 def find_operation(text: str) -> Operation:
     name = syntax.identifier(text)
-    if name not in OPERATIONS:
-        names = [known.replace("_", "-") for known in OPERATIONS]
+    if (built_in := registry.find_built_in(name)) is not None:
+        return built_in
+    if (stencil := registry.STENCILS.get(name)) is None:
+        names = [known.replace("_", "-") for known in (*registry.operations(), *registry.STENCILS)]
         hint = checks.suggestion(name.replace("_", "-"), names)
         if name in ("iterate", "root"):
             hint = "; repeat a step with times=3 or times=root"
         elif re.search(r"[\s=,(]", name):
             hint = "; write a step as NAME:PARAMETER=VALUE, such as median:size=3"
-        raise ValueError(
-            f"there is no operation {text.strip()!r}{hint or '; `gpufilt filters` lists them'}"
-        )
-    return OPERATIONS[name]
+        raise ValueError(f"there is no operation {text.strip()!r}{hint or _WHERE_TO_LOOK}")
+    try:
+        return stencil.operation
+    except Exception as error:  # whatever the user's function raises
+        raise ValueError(f"{name.replace('_', '-')}: {describe_fault(error)}") from None
+
+
+def is_operation(text: str) -> bool:
+    name = syntax.identifier(text)
+    return name in registry.STENCILS or registry.find_built_in(name) is not None
 
 
 def find_step(text: str) -> Operation:
-    operation = find_operation(text)
+    return _require_step(find_operation(text))
+
+
+def _require_step(operation: Operation) -> Operation:
     if not operation.is_step:
         raise ValueError(f"{operation.name} cannot be a step, as it does not turn images to images")
     return operation
 
 
 def _registered(function: Callable[..., Any]) -> Operation | None:
-    operation = OPERATIONS.get(getattr(function, "__name__", ""))
-    return operation if operation is not None and operation.function is function else None
+    if isinstance(function, Stencil):
+        return function.operation
+    operation = getattr(function, "operation", None)
+    return (
+        operation if isinstance(operation, Operation) and operation.function is function else None
+    )
 
 
 def _find_parameter(operation: Operation, name: str) -> Parameter:
-    known = parameters_of(operation.name) | {"times": _TIMES}
+    known = parameters_of(operation) | {"times": _TIMES}
+    name = name if name in known else next((x for x in known if x.lower() == name), name)
     if name not in known:
         hint = checks.suggestion(name, known)
         raise ValueError(f"there is no parameter {name!r}; there are {', '.join(known)}{hint}")
@@ -255,7 +313,7 @@ def _find_parameter(operation: Operation, name: str) -> Parameter:
 
 
 def _checked(operation: Operation, arguments: dict[str, Any]) -> Step:
-    known = parameters_of(operation.name)
+    known = parameters_of(operation)
     for parameter in known.values():
         if parameter.required and parameter.name not in arguments:
             raise ValueError(f"{parameter.name} is required")
@@ -300,23 +358,33 @@ def _trial_shapes(keywords: Mapping[str, Any]) -> Iterator[tuple[int, ...]]:
         yield (0, *shape)
 
 
-def _type_name(images: Any) -> str | None:
-    """The same in either byte order; None for a list."""
+def type_name(images: Any) -> str | None:
+    """The same in either byte order, and for PyTorch; None for a list."""
     dtype = getattr(images, "dtype", None)
-    return None if dtype is None else getattr(dtype, "name", None) or str(dtype)
+    return None if dtype is None else getattr(dtype, "name", None) or str(dtype).rpartition(".")[2]
 
 
-def _saturated(result: Array, levels: Any) -> Array:
-    """A result within its grey scale, as that of 8- and 16-bit data is by its dtype."""
-    name = (_type_name(result) or "").rpartition(".")[2]  # PyTorch says "torch.uint8"
-    if "int" not in name or levels > np.iinfo(name).max:
+def _saturated(result: Array, ceiling: int | None) -> Array:
+    name = type_name(result) or ""
+    if ceiling is None or "int" not in name or ceiling >= np.iinfo(name).max:
         return result
     with device_of(result):
-        return result.clip(0, levels - 1)
+        return result.clip(0, ceiling)
+
+
+def saturating_stage(dtype: DType, ceiling: int | None) -> list[Stage]:
+    """``_saturated`` for a chain."""
+    if ceiling is None or dtype.kind not in "iu" or ceiling >= np.iinfo(dtype).max:
+        return []
+    return [program_stage(PixelProgram(_clamped), [ceiling], dtype)]
+
+
+def _clamped(inputs: Sequence[Value]) -> Value:
+    return clamp(inputs[0], 0, inputs[0].tracer.parameter(0, inputs[0].dtype))
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 @contextmanager

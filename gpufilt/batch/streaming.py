@@ -9,7 +9,8 @@ from contextlib import closing
 from typing import Any
 
 from gpufilt.batch.executors import CPU, open_executor, resolve_devices
-from gpufilt.batch.steps import Step, apply_steps
+from gpufilt.batch.fusion import apply_steps
+from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Filtered, HostArray, Work
 from gpufilt.core.arrays import on_gpu
 from gpufilt.core.interchange import adopt

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from gpufilt.batch.steps import Step, apply_steps
+from gpufilt.batch.fusion import apply_steps
+from gpufilt.batch.steps import Step
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis, find_layout
 
@@ -32,12 +33,14 @@ class Work(NamedTuple):
 
     @property
     def _axis(self) -> int | None:
-        """Counted from the end, so that it holds for a stack or a tile too."""
+        """Counted from the end, so that it holds for a stack too."""
         axis = find_layout(self.array.shape, self.channel_axis).channel_axis
         return None if axis is None else axis - self.array.ndim
 
     def apply(self, images: Array, warnings: list[str]) -> Array:
-        """The steps' result for ``images``: the array, a stack of its kind, or a tile of it."""
+        """The steps' result for ``images``: the array, or a stack of its kind."""
+        if any(step.takes_volumes for step in self.steps):  # never stacked; "auto" would differ
+            return apply_steps(self.steps, images, self.channel_axis, self.levels, warnings.append)
         axis = self._axis
         guessed = find_layout(images.shape, "auto").channel_axis is not None
         # Where "auto" is right it stays, as it also suits a mask or reference of another layout.

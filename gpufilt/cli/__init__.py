@@ -18,8 +18,6 @@ import gpufilt
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit with its status: 0 done, 1 failed, 2 wrongly used."""
-    if arguments is None:
-        _spare_the_collector()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a file name need not fit the terminal's encoding
@@ -42,12 +40,6 @@ def build(wanted: str | None = None) -> typer.Typer:
     for name, command in commands.items():
         application.command(name)(command)
     return application
-
-
-def _spare_the_collector() -> None:
-    """Searching Numba's objects for garbage, as they are imported and at exit, finds none."""
-    gc.set_threshold(2000, 10, 100)
-    atexit.register(gc.freeze)
 
 
 def _commands(names: list[str]) -> dict[str, Callable[..., None]]:

@@ -9,7 +9,8 @@ from typer import Option
 from gpufilt import io
 from gpufilt.backends.devices import resolve_device
 from gpufilt.batch.pipeline import Pipeline
-from gpufilt.cli.options import Device, File, MaxPixels, Overwrite, PageNumber
+from gpufilt.batch.plugins import load_plugins
+from gpufilt.cli.options import Device, File, MaxPixels, Overwrite, PageNumber, Plugins
 from gpufilt.cli.printing import printable, usage_errors
 from gpufilt.diagnosis.comparison import USUAL_CANDIDATES, Comparison
 from gpufilt.diagnosis.drawing import check_sheet
@@ -46,6 +47,7 @@ def command(
     device: Device = "auto",
     overwrite: Overwrite = False,
     max_pixels: MaxPixels = io.MAX_PIXELS,
+    plugins: Plugins = None,
 ) -> None:
     """Draw a sheet of candidate filters, each with a magnified crop and its time.
 
@@ -57,6 +59,7 @@ def command(
         device, centre = resolve_device(device), _parse_centre(crop)
         sheet = Path(f"{Path(file).stem}-compare.png" if output is None else output)
         check_sheet(sheet, [Path(name) for name in (file, reference) if name], overwrite)
+        load_plugins(plugins or ())
         pipelines = [Pipeline(text) for text in candidates or USUAL_CANDIDATES]
         if not all(pipelines):
             raise ValueError("-f needs a step, such as median:size=3")

@@ -11,7 +11,7 @@ from gpufilt import selfcheck
 from gpufilt.backends.cuda.runtime import CudaUnavailableError, describe_devices
 from gpufilt.cli.printing import usage_errors
 
-_PACKAGES = "numpy numba scipy pillow imagecodecs tifffile cupy-cuda12x dask matplotlib"
+_PACKAGES = "numpy llvmlite scipy pillow imagecodecs tifffile cupy-cuda12x dask matplotlib"
 
 
 def command(

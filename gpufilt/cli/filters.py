@@ -10,9 +10,11 @@ import typer
 
 import gpufilt
 from gpufilt.batch.arguments import Parameter, parameters_of
+from gpufilt.batch.plugins import load_plugins
 from gpufilt.batch.steps import Step, find_operation
+from gpufilt.cli.options import Plugins
 from gpufilt.cli.printing import usage_errors
-from gpufilt.core.registry import OPERATIONS, Operation
+from gpufilt.core.registry import Operation, operations
 
 _RESULTS = {
     "exact": "The result has the input's type, and holds values that are picked or mapped exactly.",
@@ -26,10 +28,12 @@ def command(
     name: Annotated[
         str | None, typer.Argument(metavar="[NAME]", help="An operation to describe.")
     ] = None,
+    plugins: Plugins = None,
 ) -> None:
     """List every operation, or describe one with its parameters."""
     with usage_errors():
-        lines = _listing() if name is None else _description(find_operation(name.split(":")[0]))
+        own = load_plugins(plugins or ())
+        lines = _listing(own) if name is None else _description(find_operation(name.split(":")[0]))
     print(*lines, sep="\n")
 
 
@@ -37,15 +41,21 @@ def _label(operation: Operation) -> str:
     return operation.name.replace("_", "-") if operation.is_step else f"{operation.name} *"
 
 
-def _listing() -> list[str]:
-    width = max(len(_label(operation)) for operation in OPERATIONS.values())
-    lines = []
-    public = [OPERATIONS[name] for name in gpufilt.__all__ if name in OPERATIONS]
-    for topic in dict.fromkeys(operation.topic for operation in [*public, *OPERATIONS.values()]):
+def _place(operation: Operation) -> tuple[str, int]:
+    """Where it is defined, which unlike the order of imports is always the same."""
+    code = getattr(inspect.unwrap(operation.function), "__code__", None)
+    return (code.co_filename, code.co_firstlineno) if code else ("", 0)
+
+
+def _listing(stencils: list[str]) -> list[str]:
+    listed = [*operations().values(), *map(find_operation, stencils)]
+    width, lines = max(len(_label(operation)) for operation in listed), []
+    public = [operations()[name] for name in gpufilt.__all__ if name in operations()]
+    for topic in dict.fromkeys(operation.topic for operation in [*public, *listed]):
         lines.append(topic)
         lines += [
             f"  {_label(operation):{width}}  {operation.summary}"
-            for operation in OPERATIONS.values()
+            for operation in sorted(listed, key=_place)
             if operation.topic == topic
         ]
         lines.append("")
@@ -57,7 +67,7 @@ def _description(operation: Operation) -> list[str]:
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     explained = _explanations(sections.get("Parameters", ""))
     lines = [f"{_label(operation).rstrip(' *')}: {prose.strip()}", "", "Parameters"]
-    parameters = parameters_of(operation.name)
+    parameters = parameters_of(operation)
     for parameter in parameters.values():
         kind, text = explained.get(parameter.name, ("", ""))
         lines += _entry(_heading(parameter), kind, text)
@@ -66,6 +76,7 @@ def _description(operation: Operation) -> list[str]:
     lines += _entry("times=1", "int or 'root'", "Repeat the step; 'root', until nothing changes.")
     example = {name: parameters[name].accept(value) for name, value in operation.example.items()}
     step = shlex.quote(str(Step(operation.function, example)))
+    step += " --plugin FILE.py" * bool(operation.own)
     return [*lines, "", _RESULTS[operation.result], "", f"  gpufilt run photos -o out -f {step}"]
 
 

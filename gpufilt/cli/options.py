@@ -11,3 +11,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace a sheet that exi
 MaxPixels = Annotated[
     int, Option("--max-pixels", metavar="N", help="Refuse a file that declares more pixels.")
 ]
+
+
+Plugins = Annotated[
+    list[str] | None,
+    Option("--plugin", metavar="FILE.py", help="Run a Python file, and make its stencils steps."),
+]

@@ -1,20 +1,24 @@
 """Showing a run: the bar, each file's trouble, and the summary."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 
 from gpufilt.batch.discovery import describe_counts
 from gpufilt.batch.outcomes import Outcome, Summary
 from gpufilt.cli.printing import printable
+from gpufilt.core.notices import LOGGER
 
 
 @contextmanager
 def display(summary: Summary, quiet: bool) -> Iterator[Callable[[Outcome], None]]:
     """A function to call as each file ends. Only a terminal gets the bar."""
     if quiet or not sys.stderr.isatty():
-        yield _print_trouble
+        with nullcontext() if quiet else _saying_when_compiling(partial(print, file=sys.stderr)):
+            yield _print_trouble
         return
     from rich.console import Console
     from rich.live import Live
@@ -36,8 +40,29 @@ def display(summary: Summary, quiet: bool) -> Iterator[Callable[[Outcome], None]
         for line in _trouble(outcome):
             console.out(line, highlight=False)
 
-    with Live(console=console, get_renderable=bar, transient=True, redirect_stdout=False):
+    live = Live(console=console, get_renderable=bar, transient=True, redirect_stdout=False)
+    with live, _saying_when_compiling(partial(console.out, highlight=False)):
         yield show
+
+
+@contextmanager
+def _saying_when_compiling(say: Callable[[str], object]) -> Iterator[None]:
+    notices = iter(["Compiling kernels for this machine; later runs reuse them."])
+
+    class Once(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            for notice in notices:
+                say(notice)
+
+    logger, handler = logging.getLogger(LOGGER), Once()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def summary_lines(summary: Summary, on_cluster: bool) -> list[str]:

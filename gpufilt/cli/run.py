@@ -13,7 +13,8 @@ from typer import Argument, Exit, Option
 from gpufilt import io
 from gpufilt.batch.job import Job
 from gpufilt.batch.pipeline import Pipeline
-from gpufilt.cli.options import MaxPixels
+from gpufilt.batch.plugins import load_plugins
+from gpufilt.cli.options import MaxPixels, Plugins
 from gpufilt.cli.printing import printable, usage_errors
 from gpufilt.cli.progress import display, summary_lines
 
@@ -70,6 +71,7 @@ def command(
     quiet: Annotated[
         bool, Option("-q", "--quiet", help="Print only failures and warnings.")
     ] = False,
+    plugins: Plugins = None,
 ) -> None:
     """Filter image files and folders.
 
@@ -83,6 +85,7 @@ def command(
         with usage_errors():
             if not all(map(str.strip, steps or ())) or (not steps and pipeline is None):
                 raise ValueError("give a step, such as -f median:size=3, or --pipeline FILE")
+            load_plugins(plugins or ())
             saved = Pipeline() if pipeline is None else Pipeline.load(pipeline)
             job = Job(
                 inputs,

@@ -25,17 +25,34 @@ _CODES = {
 
 
 class Border(NamedTuple):
-    mode: Mode = "nearest"
+    modes: tuple[Mode, ...] = ("nearest", "nearest")
+    """One for each spatial axis."""
     cval: float = 0
     omit_nan: bool = False
 
+    @classmethod
+    def everywhere(cls, mode: Mode, cval: float = 0) -> "Border":
+        return cls((mode, mode), cval)
+
     @property
-    def code(self) -> int:
-        return _CODES[self.mode]
+    def codes(self) -> tuple[int, ...]:
+        return tuple([_CODES[mode] for mode in self.modes])
+
+    @property
+    def shrinks(self) -> bool:
+        return "shrink" in self.modes
+
+    @property
+    def keeps(self) -> bool:
+        return "keep" in self.modes
+
+    def unkept(self) -> "Border":
+        """The border under which the frame of "keep" is computed."""
+        return self._replace(modes=tuple("nearest" if x == "keep" else x for x in self.modes))
 
 
 # Literals are interned, so identity finds the default arguments. Anything else is checked in full.
-_DEFAULT, _PROPAGATE = Border(), "propagate"
+_DEFAULT, _NEAREST, _PROPAGATE = Border(), "nearest", "propagate"
 
 
 def parse_border(
@@ -45,13 +62,14 @@ def parse_border(
     *,
     exact: DType | None = None,
     partial: bool = False,
+    axes: int = 2,
 ) -> Border:
     """Check an operation's border arguments.
 
     ``exact`` is the dtype that must hold ``cval``, for operations that pick input values.
     ``partial`` says that the operation can work on part of a window, as "shrink" and "omit" need.
     """
-    if mode is _DEFAULT.mode and cval is _DEFAULT.cval and nan_policy is _PROPAGATE:
+    if mode is _NEAREST and cval is _DEFAULT.cval and nan_policy is _PROPAGATE and axes == 2:
         return _DEFAULT
     checks.choice("mode", mode, _CODES)
     checks.choice("nan_policy", nan_policy, ("propagate", "omit"))
@@ -62,7 +80,8 @@ def parse_border(
         raise ValueError("this operation does not offer nan_policy='omit'; use 'propagate'")
     if not isinstance(cval, checks.NUMBER) and not isinstance(cval, np.bool_):
         raise TypeError(f"cval must be a number, not {cval!r}")
-    return Border(mode, _constant(cval, exact) if mode == "constant" else 0, nan_policy == "omit")
+    cval = _constant(cval, exact) if mode == "constant" else 0
+    return Border((mode,) * axes, cval, nan_policy == "omit")
 
 
 def source_indices(start: int, stop: int, length: int, mode: Mode) -> np.ndarray[Any, Any]:

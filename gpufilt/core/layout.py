@@ -1,4 +1,4 @@
-"""From the caller's axes to (images, rows, columns, channels), and back."""
+"""From the caller's axes to (images, *spatial axes, channels), and back."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ MAX_INTERLEAVED = 4
 
 
 class Layout(NamedTuple):
-    """How an array's axes map to the four that primitives work on.
+    """How an array's axes map to those that primitives work on.
 
     Up to four channels on the last axis stay interleaved. Other channels become images of the
     batch, unless the operation needs a pixel's channels together.
@@ -23,19 +23,19 @@ class Layout(NamedTuple):
     channel_axis: int | None
     order: tuple[int, ...] | None
     """The transposition to working order, if one is needed."""
-    planes: tuple[int, int, int, int]
-    """(images, rows, columns, channels)"""
+    planes: tuple[int, ...]
+    """(images, rows, columns, channels); for volumes, with slices before the rows."""
 
     @property
-    def image_axes(self) -> tuple[int, int]:
-        """The caller's axes for rows and columns."""
-        rows, columns = [axis for axis in range(len(self.shape)) if axis != self.channel_axis][-2:]
-        return rows, columns
+    def image_axes(self) -> tuple[int, ...]:
+        """The caller's spatial axes."""
+        others = [axis for axis in range(len(self.shape)) if axis != self.channel_axis]
+        return tuple(others[2 - len(self.planes) :])
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         others = [side for axis, side in enumerate(self.shape) if axis != self.channel_axis]
-        return tuple(others[:-2])
+        return tuple(others[: 2 - len(self.planes)])
 
     @property
     def plane_shape(self) -> tuple[int, ...]:
@@ -48,43 +48,48 @@ class Layout(NamedTuple):
         return array if self.order is None else array.transpose(self.order)
 
     def restore(self, planes: Array) -> Array:
-        """A view of a four-axis result in the caller's shape."""
+        """A view of a result in working order in the caller's shape."""
         if self.order is None:
             return planes.reshape(self.shape)
         arranged = planes.reshape([self.shape[axis] for axis in self.order])
         return arranged.transpose([self.order.index(axis) for axis in range(len(self.order))])
 
 
-def find_layout(shape: tuple[int, ...], channel_axis: ChannelAxis, joint: bool = False) -> Layout:
-    """The layout of an array; ``joint`` keeps any number of channels with their pixel."""
-    return _layout(shape, _channel_axis(shape, channel_axis), joint)
+def find_layout(
+    shape: tuple[int, ...], channel_axis: ChannelAxis, joint: bool = False, axes: int = 2
+) -> Layout:
+    """The layout with ``axes`` spatial axes; ``joint`` keeps all channels with their pixel."""
+    return _layout(shape, _channel_axis(shape, channel_axis, axes), joint, axes)
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(shape: tuple[int, ...], axis: int | None, joint: bool) -> Layout:
+def _layout(shape: tuple[int, ...], axis: int | None, joint: bool, axes: int) -> Layout:
     if axis is None:
-        return Layout(shape, None, None, (math.prod(shape[:-2]), shape[-2], shape[-1], 1))
-    *batch, rows, columns = (index for index in range(len(shape)) if index != axis)
-    images = math.prod([shape[index] for index in batch])
+        return Layout(shape, None, None, (math.prod(shape[:-axes]), *shape[-axes:], 1))
+    others = [index for index in range(len(shape)) if index != axis]
+    batch, spatial = others[:-axes], others[-axes:]
+    images, sides = math.prod([shape[index] for index in batch]), [shape[at] for at in spatial]
     if joint or (axis == len(shape) - 1 and shape[axis] <= MAX_INTERLEAVED):
-        order = (*batch, rows, columns, axis)
-        planes = (images, shape[rows], shape[columns], shape[axis])
+        order, planes = (*batch, *spatial, axis), (images, *sides, shape[axis])
     else:
-        order = (*batch, axis, rows, columns)
-        planes = (images * shape[axis], shape[rows], shape[columns], 1)
+        order, planes = (*batch, axis, *spatial), (images * shape[axis], *sides, 1)
     return Layout(shape, axis, None if order == tuple(range(len(shape))) else order, planes)
 
 
-def _channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
+def _channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, spatial: int) -> int | None:
     axes = len(shape)
-    if axes < 2:
-        raise ValueError(f"images must have at least two axes, rows and columns, not shape {shape}")
+    if axes < spatial:
+        needed = "two axes, rows" if spatial == 2 else "three axes, slices, rows"
+        raise ValueError(f"images must have at least {needed} and columns, not shape {shape}")
     if channel_axis is None:
         return None
     if isinstance(channel_axis, str):
         if channel_axis != "auto":
             raise ValueError(f"channel_axis must be 'auto', None or an axis, not {channel_axis!r}")
-        return axes - 1 if axes >= 3 and shape[-1] <= MAX_INTERLEAVED else None
-    if axes < 3:
-        raise ValueError(f"channel_axis={channel_axis} needs three or more axes, not shape {shape}")
+        return axes - 1 if axes > spatial and shape[-1] <= MAX_INTERLEAVED else None
+    if axes == spatial:
+        needed = "three" if spatial == 2 else "four"
+        raise ValueError(
+            f"channel_axis={channel_axis} needs {needed} or more axes, not shape {shape}"
+        )
     return checks.integer("channel_axis", channel_axis, -axes, axes - 1) % axes

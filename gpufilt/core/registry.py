@@ -1,14 +1,16 @@
 """The list of operations, from which steps, help, halos, docs and conformance tests derive."""
 
+import importlib
 import inspect
-from collections.abc import Callable, Mapping
+import weakref
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from gpufilt.core.windows import Margins, parse_window
+from gpufilt.core.windows import Reach, parse_window
 
 Arguments: TypeAlias = Mapping[str, Any]
-Reach: TypeAlias = Callable[[Arguments], Margins | None]
-"""Given every argument, the margins that an output pixel depends on; None for the whole image."""
+ReachOf: TypeAlias = Callable[[Arguments], Reach | None]
+"""Given every argument, what an output pixel depends on; None for the whole image."""
 
 Result: TypeAlias = Literal["exact", "same", "float", "other"]
 """The result type of an image-to-image operation; "other" for all that returns something else."""
@@ -18,11 +20,15 @@ class Operation(NamedTuple):
     function: Callable[..., Any]
     topic: str
     result: Result
-    reach: Reach
+    reach_of: ReachOf
     example: Arguments
     """Typical arguments, the required ones included, that suit a small uint8 RGB image."""
     subject: str
     """The parameter that takes the images."""
+    companions: tuple[str, ...] = ()
+    """Parameters that take further arrays, which go pixel by pixel with the images."""
+    own: tuple[str, ...] = ()
+    """Of a stencil: the parameters that its author named, which mean nothing to us."""
 
     @property
     def name(self) -> str:
@@ -51,21 +57,51 @@ class Operation(NamedTuple):
         }
         return defaults | dict(arguments)
 
-    def margins(self, arguments: Arguments) -> Margins | None:
-        return self.reach(self.with_defaults(arguments))
+    def reach(self, arguments: Arguments) -> Reach | None:
+        return self.reach_of(self.with_defaults(arguments))
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether it leaves all reading of pixels to the engine, and so accepts an ``Outline``."""
+        return self.reach_of is not whole_image
 
 
-OPERATIONS: dict[str, Operation] = {}
+REGISTERED: dict[str, Operation] = {}
+"""The built-in operations whose modules have been imported."""
+
+STENCILS: MutableMapping[str, Any] = weakref.WeakValueDictionary()
+"""The latest stencil of each name, in lower case."""
 
 
-def one_pixel(arguments: Arguments) -> Margins:
-    return Margins()
+def operations() -> dict[str, Operation]:
+    """All built-in ones, by name."""
+    package = importlib.import_module("gpufilt")
+    for name in package.__all__:
+        getattr(package, name)
+    return REGISTERED
 
 
-def one_window(arguments: Arguments) -> Margins:
+def find_built_in(name: str) -> Operation | None:
+    """One of ``operations``, without importing the others."""
+    package = importlib.import_module("gpufilt")
+    if name in package.__all__:
+        getattr(package, name)
+    return REGISTERED.get(name)
+
+
+def one_pixel(arguments: Arguments) -> Reach:
+    return Reach()
+
+
+def one_window(arguments: Arguments) -> Reach:
     """The reach of an operation that reads the window of its ``size`` or ``footprint`` once."""
-    return parse_window(arguments["size"], arguments.get("footprint")).margins
+    return parse_window(arguments["size"], arguments.get("footprint")).reach
 
 
 def whole_image(arguments: Arguments) -> None:
+    return None
+
+
+def after_statistics(arguments: Arguments) -> None:
+    """The reach of an operation that needs the whole image only for reductions."""
     return None

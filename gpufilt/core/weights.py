@@ -4,36 +4,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt.core.windows import Margins
+from gpufilt.core.windows import Reach, Window
 
 
 class Weights(NamedTuple):
     """A mask of finite float64 weights, centred like a window. It can be a cache key."""
 
-    rows: int
-    columns: int
+    shape: tuple[int, ...]
     packed: bytes
-    """The mask in row order; if it is separable, its column of weights and then its row."""
+    """The mask in C order; if it is separable, its weights along each axis in turn."""
     separable: bool
 
     @classmethod
     def of(cls, mask: np.ndarray[Any, Any]) -> "Weights":
-        rows, columns = mask.shape
-        return cls(rows, columns, np.asarray(mask, np.float64).tobytes(), False)
+        return cls(mask.shape, np.asarray(mask, np.float64).tobytes(), False)
 
     @classmethod
-    def outer(cls, down: np.ndarray[Any, Any], across: np.ndarray[Any, Any]) -> "Weights":
-        packed = np.concatenate([down, across], dtype=np.float64).tobytes()
-        return cls(len(down), len(across), packed, True)
+    def outer(cls, *lines: np.ndarray[Any, Any]) -> "Weights":
+        return cls(tuple(map(len, lines)), np.concatenate(lines, dtype=np.float64).tobytes(), True)
 
     @property
-    def margins(self) -> Margins:
-        return Margins.around(self.rows, self.columns)
+    def reach(self) -> Reach:
+        return Window(self.shape).reach
 
     @property
     def passes(self) -> list[np.ndarray[Any, Any]]:
-        """The 2-D masks that, one after another, make up this one."""
+        """The masks that, one after another, make up this one."""
         values = np.frombuffer(self.packed)
-        if self.separable:
-            return [values[: self.rows, None], values[None, self.rows :]]
-        return [values.reshape(self.rows, self.columns)]
+        if not self.separable:
+            return [values.reshape(self.shape)]
+        lines = np.split(values, np.cumsum(self.shape[:-1]))
+        return list(np.meshgrid(*lines, indexing="ij", sparse=True))

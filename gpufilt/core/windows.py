@@ -1,5 +1,8 @@
-"""The shape of a window: ``size`` and ``footprint``."""
+"""Windows and their reach, with an entry for each spatial axis; ``size`` and ``footprint``."""
 
+import functools
+import math
+import operator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,61 +16,105 @@ Size: TypeAlias = int | tuple[int, int]
 MAX_SIDE = 4095
 
 
-class Margins(NamedTuple):
-    """How many pixels a window reaches beyond its centre."""
+class Reach(NamedTuple):
+    """How many pixels lie before and after an output pixel among those it needs, on each axis."""
 
-    above: int = 0
-    below: int = 0
-    left: int = 0
-    right: int = 0
+    before: tuple[int, ...] = (0, 0)
+    after: tuple[int, ...] = (0, 0)
 
     @classmethod
-    def around(cls, rows: int, columns: int) -> "Margins":
-        """The margins of a rectangle. An even side reaches further up or left, as in SciPy."""
-        return cls(rows // 2, (rows - 1) // 2, columns // 2, (columns - 1) // 2)
+    def around(cls, *sides: int) -> "Reach":
+        """That of a box. An even side reaches further before its centre, as in SciPy."""
+        return cls(tuple([side // 2 for side in sides]), tuple([(side - 1) // 2 for side in sides]))
 
-    def then(self, other: "Margins") -> "Margins":
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return tuple(before + 1 + after for before, after in zip(*self, strict=True))
+
+    @property
+    def farthest(self) -> int:
+        return max(*self.before, *self.after)
+
+    def over(self, axes: int) -> "Reach":
+        """The same over as many axes; those that are added in front have none."""
+        return Reach(*((0,) * (axes - len(side)) + side for side in self))
+
+    def then(self, other: "Reach") -> "Reach":
         """The reach of this window followed by another."""
-        return Margins(*(first + second for first, second in zip(self, other, strict=True)))
+        axes = max(len(self.before), len(other.before))
+        pairs = zip(self.over(axes), other.over(axes), strict=True)
+        return Reach(*(tuple(map(operator.add, *pair)) for pair in pairs))
+
+    def times(self, count: int) -> "Reach":
+        return Reach(*(tuple(count * pixels for pixels in side) for side in self))
+
+    def mirrored(self) -> "Reach":
+        return Reach(self.after, self.before)
 
 
 class Window(NamedTuple):
-    """A rectangle, or the part of it that a footprint marks. It can be a cache key."""
+    """A box, or the part of it that a footprint marks. It can be a cache key."""
 
-    rows: int
-    columns: int
+    shape: tuple[int, ...]
     packed: bytes | None = None
-    """The footprint, one byte per pixel; None for the whole rectangle."""
+    """The footprint, one byte per pixel; None for the whole box."""
+    centre: tuple[int, ...] | None = None
+    """Counted from the box's corner, if it is not where SciPy has it."""
+
+    @classmethod
+    def box(cls, reach: Reach) -> "Window":
+        return cls(reach.sides, None, reach.before)
+
+    @classmethod
+    def of(cls, footprint: np.ndarray[Any, Any]) -> "Window":
+        return cls(footprint.shape, None if footprint.all() else footprint.tobytes())
 
     @property
-    def margins(self) -> Margins:
-        return Margins.around(self.rows, self.columns)
+    def is_box(self) -> bool:
+        return self.packed is None
 
     @property
-    def reach(self) -> Margins:
-        """The margins without a footprint's blank edges."""
-        if self.packed is None:
-            return self.margins
-        sides: list[int] = []
-        for axis in (1, 0):
-            used = np.flatnonzero(self.footprint.any(axis)) - self.footprint.shape[1 - axis] // 2
-            sides += [max(-int(used[0]), 0), max(int(used[-1]), 0)]
-        return Margins(*sides)
+    def reach(self) -> Reach:
+        return _reach(self.shape, self.centre)
+
+    @property
+    def marked_reach(self) -> Reach:
+        """The reach without a footprint's blank edges."""
+        return self.reach if self.is_box else _marked_reach(self)
 
     @property
     def area(self) -> int:
-        return self.rows * self.columns if self.packed is None else self.packed.count(1)
+        return math.prod(self.shape) if self.packed is None else self.packed.count(1)
 
     @property
     def footprint(self) -> np.ndarray[Any, Any]:
         if self.packed is None:
-            return np.ones((self.rows, self.columns), bool)
-        return np.frombuffer(self.packed, bool).reshape(self.rows, self.columns)
+            return np.ones(self.shape, bool)
+        return np.frombuffer(self.packed, bool).reshape(self.shape)
 
-    def offsets(self) -> list[tuple[int, int]]:
-        """(row, column) of each pixel, from the centre, in row order."""
-        places = np.argwhere(self.footprint) - (self.rows // 2, self.columns // 2)
-        return [(row, column) for row, column in places.tolist()]
+    def mirrored(self) -> "Window":
+        """The window with every offset negated."""
+        return Window(self.shape, self.packed and self.packed[::-1], self.reach.after)
+
+    def offsets(self) -> list[tuple[int, ...]]:
+        """Of each pixel from the centre, in C order."""
+        return list(map(tuple, (np.argwhere(self.footprint) - self.reach.before).tolist()))
+
+
+@functools.lru_cache(maxsize=256)
+def _reach(shape: tuple[int, ...], centre: tuple[int, ...] | None) -> Reach:
+    if centre is None:
+        return Reach.around(*shape)
+    return Reach(centre, tuple(side - 1 - at for side, at in zip(shape, centre, strict=True)))
+
+
+@functools.lru_cache(maxsize=16)
+def _marked_reach(window: Window) -> Reach:
+    marks, sides = window.footprint, []
+    for axis, centre in enumerate(window.reach.before):
+        used = np.flatnonzero(marks.any(tuple({*range(marks.ndim)} - {axis}))) - centre
+        sides.append((max(-int(used[0]), 0), max(int(used[-1]), 0)))
+    return Reach(*zip(*sides, strict=True))
 
 
 def parse_window(size: Size, footprint: Any = None, name: str = "size") -> Window:
@@ -76,14 +123,13 @@ def parse_window(size: Size, footprint: Any = None, name: str = "size") -> Windo
         return _from_footprint(footprint)
     if type(size) is int or not isinstance(size, tuple | list | np.ndarray):
         side = checks.integer(name, size, 1, MAX_SIDE)
-        return Window(side, side)
+        return Window((side, side))
     if isinstance(size, np.ndarray) and size.ndim > 1:
         raise ValueError(
             f"{name} must be an integer or (rows, columns), not an array of shape {size.shape}; "
             "where an operation takes a mask, it is footprint="
         )
-    rows, columns = [checks.integer(name, side, 1, MAX_SIDE) for side in checks.pair(name, size)]
-    return Window(rows, columns)
+    return Window(tuple(checks.integer(name, n, 1, MAX_SIDE) for n in checks.pair(name, size)))
 
 
 def parse_odd_size(size: int, name: str = "size") -> int:
@@ -110,5 +156,4 @@ def _from_footprint(footprint: Any) -> Window:
     mask = host_matrix(footprint, "footprint") != 0
     if not mask.any():
         raise ValueError("footprint must have at least one true pixel, but all are false")
-    rows, columns = mask.shape
-    return Window(rows, columns, None if mask.all() else mask.tobytes())
+    return Window.of(mask)

@@ -21,14 +21,14 @@ from gpufilt.diagnosis.findings import Diagnosis, Impulses, SignalDependent, rou
 from gpufilt.diagnosis.grain import survey
 from gpufilt.diagnosis.impulses import Extremes, Neighbourhoods
 from gpufilt.diagnosis.patterns import periodic_noise
-from gpufilt.filters.call import Call
-from gpufilt.filters.conversion import convert
+from gpufilt.engine.call import Call
+from gpufilt.engine.conversion import convert
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising.dct import dct_denoise
 from gpufilt.filters.denoising.impulses import remove_impulses
 from gpufilt.filters.denoising.periodic import Sinusoid
 from gpufilt.filters.denoising.shared import TOPIC, one_image
 from gpufilt.filters.denoising.stripes import remove_periodic_noise
-from gpufilt.filters.operation import operation
 from gpufilt.filters.rank.operations import median
 
 _LEAST_SIDE = 32
@@ -238,4 +238,4 @@ def denoise(
                 cleaned = pipeline(convert(image, float_result(image.dtype)), channel_axis=-1)
             result[index] = convert(cleaned, result.dtype)[0]
 
-    return call.run(compute, same_result(call.dtype, dtype))
+    return call.run_whole(compute, same_result(call.dtype, dtype))

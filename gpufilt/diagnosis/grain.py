@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.backends.devices import to_device
-from gpufilt.backends.primitives.dct_blocks import COARSE, FLAT_CORNER, MEAN
+from gpufilt.backends.primitives.frequency import COARSE, FLAT_CORNER, MEAN
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import float_result
 from gpufilt.diagnosis.findings import rounded

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt.backends.primitives.fourier import real_fft
+from gpufilt.backends.primitives.frequency import real_fft
 from gpufilt.diagnosis.drawing import ACCENT, Display, overview, sheet
 from gpufilt.diagnosis.findings import Diagnosis
 from gpufilt.diagnosis.pages import Page

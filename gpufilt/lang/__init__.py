@@ -1,1 +1,1 @@
-"""Straight-line programs over pixels, written once and emitted for either backend."""
+"""The traced language: programs over pixels, written once and emitted for either backend."""

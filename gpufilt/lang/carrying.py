@@ -25,9 +25,8 @@ class Carrying(NamedTuple):
     """How many groups must have run before the outputs are right."""
 
 
-def with_carrying(graph: Graph) -> Carrying:
-    """The same program, for a backend that runs it on successive groups of rows."""
-    group = len(graph.outputs)
+def with_carrying(graph: Graph, group: int) -> Carrying:
+    """The same program, for a backend that runs it on successive groups of ``group`` rows."""
     places = _places(graph)
     newest: dict[tuple[int, int], int] = {}
     for index in sorted(range(len(places)), key=lambda index: places[index][1]):
@@ -51,7 +50,7 @@ def with_carrying(graph: Graph) -> Carrying:
         else:
             waiting += nodes[index].operands
     oldest = max((node.detail[1] for node in nodes if node.op == "carried"), default=0)
-    rows = [row for row, _ in graph.taps()]
+    rows = [tap.offsets[-2] for tap in graph.taps()]
     warm_up = (max(rows) - min(rows)) // group if slots else 0
     kept = pruned(nodes, [*graph.outputs, *slots], graph.parameters)
     return Carrying(kept, len(slots), oldest, warm_up)
@@ -66,11 +65,13 @@ def _places(graph: Graph) -> list[tuple[int, int]]:
         rows = [places[operand][1] for operand in node.operands if moves[operand]]
         form: Hashable
         if node.op == "tap":
-            row, form = node.detail[0], ("tap", node.detail[1])
+            source, (*slices, row, column), channel = node.detail
+            form = ("tap", source, *slices, column, channel)
         elif rows:
             row = max(rows)
             operands = [(places[at][0], (row - places[at][1]) * moves[at]) for at in node.operands]
-            form = (node.op, node.type, *(sorted(operands) if node.op in _ANY_ORDER else operands))
+            operands = sorted(operands) if node.op in _ANY_ORDER else operands
+            form = (node.op, node.type, node.detail, *operands)
         else:
             row, form = 0, index
         places.append((forms.setdefault(form, len(forms)), row))

@@ -1,6 +1,6 @@
 """log, exp, sin and cos as polynomials over the float32 or float64 values of a program.
 
-The nodes of those names become one scalar call per lane on a CPU, and round differently on a GPU.
+A library's own are one call for each lane on a CPU, and round differently on a GPU.
 These stay in vectors, are within a few units in the last place, and give the same bits wherever
 ``fma`` fuses. Only a denormal float32 result differs: a GPU flushes it to zero.
 """

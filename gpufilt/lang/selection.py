@@ -12,7 +12,7 @@ from gpufilt.lang.networks import merge, select, sort
 from gpufilt.lang.values import Value
 from gpufilt.lang.window import Taps
 
-_Pixels: TypeAlias = frozenset[tuple[int, int]]
+_Pixels: TypeAlias = frozenset[tuple[int, ...]]
 
 
 class _Run(NamedTuple):
@@ -23,12 +23,24 @@ class _Run(NamedTuple):
     size: int = 0
 
 
+def sharing(window: Window, gpu: bool) -> tuple[int, bool]:
+    """How many outputs share a run of the network, and whether values are carried to the next."""
+    if window.shape[-2] <= 3:
+        return (4 if window.shape[-1] <= 15 else min(window.shape[-2], 2)), False
+    if window.is_box and max(window.shape) <= (7 if gpu else 5):
+        return 8, not gpu
+    return 4, not gpu
+
+
 def sorted_ranks(
     taps: Taps, window: Window, low: int, high: int, rows: int | None = None
 ) -> list[list[Value]]:
     """Sorted indices ``low`` to ``high`` of the windows of ``rows`` outputs, or ``taps.rows``."""
-    offsets = window.offsets()
-    windows = [frozenset((row + y, x) for y, x in offsets) for row in range(rows or taps.rows)]
+    # A pixel is its row, along which outputs share, and then its other offsets.
+    offsets = sorted((y, *z, x) for *z, y, x in window.offsets())
+    windows = [
+        frozenset((row + y, *rest) for y, *rest in offsets) for row in range(rows or taps.rows)
+    ]
     # Counted from here, the rows that a half of a group adds form an aligned block.
     origin = offsets[0][0] - 1
 
@@ -44,16 +56,17 @@ def sorted_ranks(
         return trimmed(_Run(merge(first.values, second.values), dropped, size))
 
     def in_order(pixels: _Pixels) -> _Run:
-        lines = sorted({row - origin for row, _ in pixels})
+        lines = sorted({row - origin for row, *_ in pixels})
         if len(lines) <= 1 or len(pixels) < 2 * len(lines):
-            return trimmed(_Run(sort([taps[pixel] for pixel in sorted(pixels)]), 0, len(pixels)))
+            values = [taps[*z, y, x] for y, *z, x in sorted(pixels)]
+            return trimmed(_Run(sort(values), 0, len(pixels)))
         # Cutting at the roundest row makes the same blocks turn up for other outputs.
         level = (lines[0] ^ lines[-1]).bit_length() - 1
         cut = origin + (lines[-1] >> level << level)
         upper = frozenset(pixel for pixel in pixels if pixel[0] < cut)
         return merged(in_order(upper), in_order(pixels - upper))
 
-    def finish(group: list[_Pixels], seen: Set[tuple[int, int]], run: _Run) -> list[list[Value]]:
+    def finish(group: list[_Pixels], seen: Set[tuple[int, ...]], run: _Run) -> list[list[Value]]:
         common = frozenset.intersection(*group)
         if common - seen:
             run = merged(run, in_order(common - seen))

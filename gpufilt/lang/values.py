@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -26,6 +26,8 @@ class Tracer:
         self.nodes: list[Node] = []
         self._known: dict[tuple[Any, ...], int] = {}
         self._parameters: dict[int, str] = {}
+        self.first_parameter = 0
+        """What parameters are numbered from, where programs follow each other."""
 
     def record(
         self,
@@ -56,13 +58,32 @@ class Tracer:
     def parameter(self, index: int, dtype: DTypeLike) -> Value:
         """A number that is passed at run time, so that changing it compiles nothing."""
         name = np.dtype(dtype).name
-        if self._parameters.setdefault(index, name) != name:
-            raise TypeError(f"parameter {index} is both {self._parameters[index]} and {name}")
-        return self.record("parameter", name, detail=index)
+        return self.record("parameter", name, detail=self._declared(index, name))
+
+    def table(self, index: int, dtype: DTypeLike) -> Callable[[Operand], Value]:
+        """A parameter that is an array on the images' device, as a function of an int32 index."""
+        name = np.dtype(dtype).name
+        number = self._declared(index, name + "*")
+
+        def entry(at: Operand) -> Value:
+            place = at.astype("int32") if isinstance(at, Value) else self.constant(at, "int32")
+            return self.record("entry", name, [place], number)
+
+        return entry
+
+    def position(self, axis: Literal["image", "row", "column", "channel"]) -> Value:
+        """In a pixel program, where the sample lies in the output, as uint32."""
+        return self.record("position", "uint32", detail=axis)
+
+    def _declared(self, index: int, kind: str) -> int:
+        index += self.first_parameter
+        if self._parameters.setdefault(index, kind) != kind:
+            raise TypeError(f"parameter {index} is both {self._parameters[index]} and {kind}")
+        return index
 
     def graph(self, outputs: Iterable[Value]) -> Graph:
         count = max(self._parameters, default=-1) + 1
-        parameters = [self._parameters.get(index, "float64") for index in range(count)]
+        parameters = [self._parameters.get(index, "") for index in range(count)]
         return pruned(self.nodes, [output.index for output in outputs], parameters)
 
 
@@ -89,7 +110,7 @@ class Value:
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
     __mul__, __rmul__ = _operator("mul"), _operator("mul", swapped=True)
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
-    __floordiv__ = _operator("div")  # for integers that are not negative
+    __floordiv__, __mod__ = _operator("div"), _operator("rem")  # these round towards zero
     __pow__ = _operator("pow")
     __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
     __lshift__, __rshift__ = _operator("shl"), _operator("shr")
@@ -113,11 +134,11 @@ class Value:
     def dtype(self) -> DType:
         return np.dtype(self.type)
 
-    def apply(self, op: str) -> Value:
-        """A function of one number, by its name in ``Node``."""
+    def apply(self, op: str, *others: Operand) -> Value:
+        """A function of this number and ``others``, by its name in ``Node``."""
         if self.is_key:
             raise TypeError(f"{op} needs a number, not an order key")
-        return self.tracer.record(op, self.type, [self])
+        return self.tracer.record(op, self.type, _alike(self, *others))
 
     def key(self) -> Value:
         """The value in a form that orders exactly, and alike on every device."""
@@ -130,6 +151,16 @@ class Value:
         if not self.is_key:
             return self
         return self.tracer.record("decode", f"float{8 * self.dtype.itemsize}", [self])
+
+    def ordinal(self) -> Value:
+        """The key as a plain integer, to compute with."""
+        key = self.key()
+        return Value(self.tracer, key.index, key.type, False)
+
+    def from_ordinal(self, ordinal: Value) -> Value:
+        """The inverse of ``ordinal``, as a key like this one."""
+        key = self.key()
+        return Value(self.tracer, ordinal.astype(key.type).index, key.type, key.is_key)
 
     def is_nan(self) -> Value:
         if self.is_key:

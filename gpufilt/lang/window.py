@@ -1,94 +1,145 @@
-"""Window programs: small filters as straight-line code over the pixels around each output."""
+"""Window programs: filters as code over the pixels around each output."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpufilt.core.dtypes import DType, key_dtype
-from gpufilt.core.windows import Margins
-from gpufilt.lang.graph import Graph
-from gpufilt.lang.values import Tracer, Value, maximum
+from gpufilt.core.windows import Reach
+from gpufilt.lang.graph import Graph, Tap
+from gpufilt.lang.values import Operand, Tracer, Value, maximum
 
 
+@dataclass(frozen=True)
 class Taps:
-    """The pixels around an output: ``taps[row, column]``, counted from it."""
+    """An input's pixels around an output: ``taps[row, column]``, or with a slice in front.
 
-    def __init__(self, tracer: Tracer, staged: DType, is_key: bool, rows: int, top: int) -> None:
-        self.tracer = tracer
-        self.rows = rows
-        """How many vertically adjacent outputs the backend would like from one run."""
-        self._type, self._is_key, self._top = staged.name, is_key, top
+    An offset is an integer, or an int32 value that is the same for all pixels.
+    """
 
-    def __getitem__(self, offset: tuple[int, int]) -> Value:
-        place = (self._top + offset[0], offset[1])
-        return self.tracer.record("tap", self._type, (), place, self._is_key)
+    tracer: Tracer
+    source: int
+    staged: DType
+    is_key: bool
+    rows: int
+    """How many vertically adjacent outputs the backend would like from one run."""
+    top: int = 0
+    own_channel: int | None = None
+
+    def __getitem__(self, offsets: Sequence[Operand]) -> Value:
+        *slices, row, column = offsets
+        place: list[Any] = [*slices, row + self.top if self.top else row, column]
+        operands = []
+        if any(isinstance(offset, Value) for offset in place):
+            constant = self.tracer.constant
+            operands = [x if isinstance(x, Value) else constant(x, "int32") for x in place]
+            place = [0] * len(place)
+        tap = Tap(self.source, tuple(place), self.own_channel)
+        return self.tracer.record("tap", self.staged.name, operands, tap, self.is_key)
+
+    def channel(self, index: int) -> "Taps":
+        """The taps of one channel, in a ``joint`` program."""
+        return replace(self, own_channel=index)
 
 
 class WindowProgram(NamedTuple):
-    """``build(taps, *arguments)`` returns the output, which is then saturated to the result type.
+    """``build(*taps, *arguments)`` returns the output, which is then saturated to the result type.
 
-    It is traced for several vertically adjacent outputs, which share their equal nodes. A program
-    that shares work by design returns a list instead: the outputs of successive rows.
+    It gets ``Taps`` for each input, and returns a tuple for several outputs. It is traced for
+    several vertically adjacent pixels, which share their equal nodes. A program that shares work by
+    design returns a list instead: the outputs of successive rows.
     """
 
-    build: Callable[..., Value | Sequence[Value]]
+    build: Callable[..., Any]
     arguments: tuple[Hashable, ...] = ()
-    staged: DType | None = None
-    """The type that pixels are converted to before the program reads them. By default integers
-    stay as they are and floats become order keys."""
+    staged: DType | tuple[DType | None, ...] | None = None
+    """The type that pixels are converted to before the program reads them, or one for each input.
+    By default integers stay as they are and floats become order keys."""
     propagate_nan: bool = True
     """Whether an output is NaN if a key that it depends on is. Off, the program sees to NaN."""
     carries: bool = False
-    """Whether so much recurs from one group of outputs to the next that keeping it pays."""
+    """Whether so much recurs from one group of rows to the next that keeping it pays."""
+    joint: bool = False
+    """Whether it runs once for each pixel: it names the channel of each tap, and returns every
+    channel of every output."""
 
 
-class TracedWindow(NamedTuple):
+@dataclass(frozen=True)
+class TracedWindow:
     graph: Graph
-    staged: DType
-    margins: Margins
-    """How far the taps reach beyond the column of outputs."""
+    """Its outputs go row by row."""
+    rows: int
+    staged: tuple[DType, ...]
+    reaches: tuple[Reach | None, ...]
+    """How far each input's taps go beyond the column of outputs; None if loops decide."""
     nan_graph: Graph | None
-    """For each output, whether it must become NaN. Only needed where the input holds one."""
+    """For each output, whether it must become NaN. Only needed where an input holds one."""
 
-    @property
-    def rows(self) -> int:
-        return len(self.graph.outputs)
+
+def taps_of(
+    tracer: Tracer, program: WindowProgram, sources: Sequence[DType], rows: int, top: int = 0
+) -> list[Taps]:
+    asked = program.staged if isinstance(program.staged, tuple) else [program.staged] * len(sources)
+    return [
+        Taps(
+            tracer,
+            number,
+            key_dtype(source) if own is None else own,
+            own is None and source.kind == "f",
+            rows,
+            top,
+        )
+        for number, (source, own) in enumerate(zip(sources, asked, strict=True))
+    ]
 
 
 def trace_window(
-    program: WindowProgram, source: DType, result: DType, rows: int, most_nodes: int
+    program: WindowProgram, sources: Sequence[DType], results: Sequence[DType], rows: int, most: int
 ) -> TracedWindow:
-    """Trace up to ``rows`` outputs, but start no further one that would pass ``most_nodes``."""
-    is_key = program.staged is None and source.kind == "f"
-    staged = key_dtype(source) if program.staged is None else program.staged
-    tracer = Tracer()
-    outputs: list[Value] = []
-    while len(outputs) < rows:
-        built = program.build(Taps(tracer, staged, is_key, rows, len(outputs)), *program.arguments)
-        if not isinstance(built, Value):
-            outputs = [output.saturate(result) for output in built]
-            break
-        outputs.append(built.saturate(result))
-        if len(tracer.nodes) * (len(outputs) + 1) > most_nodes * len(outputs):
+    """Trace up to ``rows`` rows, but start no further one that would pass ``most`` nodes.
+
+    ``results`` has a type for each value of a row.
+    """
+    tracer, outputs, done = Tracer(), list[Value](), 0
+    while done < rows:
+        taps = taps_of(tracer, program, sources, rows, done)
+        built = program.build(*taps, *program.arguments)
+        for row in built if isinstance(built, list) else [built]:
+            values = row if isinstance(row, tuple) else (row,)
+            outputs += [x.saturate(result) for x, result in zip(values, results, strict=True)]
+            done += 1
+        if isinstance(built, list) or len(tracer.nodes) * (done + 1) > most * done:
             break
     graph = tracer.graph(outputs)
-    tap_rows, tap_columns = zip((0, 0), *graph.taps(), strict=True)
-    below = max(max(tap_rows) - len(outputs) + 1, 0)
-    margins = Margins(-min(tap_rows), below, -min(tap_columns), max(tap_columns))
-    marks_nan = is_key and program.propagate_nan and result.kind == "f"
-    return TracedWindow(graph, staged, margins, _nan_graph(graph, staged) if marks_nan else None)
+    reaches = tuple(_reach(graph, number, done) for number in range(len(sources)))
+    marks_nan = taps[0].is_key and program.propagate_nan and results[0].kind == "f"
+    staged = tuple(own.staged for own in taps)
+    return TracedWindow(graph, done, staged, reaches, _nan_graph(graph) if marks_nan else None)
 
 
-def _nan_graph(graph: Graph, staged: DType) -> Graph:
-    reads: list[frozenset[tuple[int, int]]] = []
+def _reach(graph: Graph, source: int, rows: int) -> Reach | None:
+    nodes = [node for node in graph.nodes if node.op == "tap" and node.detail.source == source]
+    if any(node.operands for node in nodes):
+        return None
+    axes = list(zip(*(node.detail.offsets for node in nodes), strict=True)) or [(0,), (0,)]
+    after = [max(offsets) for offsets in axes]
+    after[-2] -= rows - 1
+    return Reach(tuple(max(-min(x), 0) for x in axes), tuple(max(x, 0) for x in after))
+
+
+def _nan_graph(graph: Graph) -> Graph:
+    reads: list[frozenset[tuple[Tap, str]]] = []
     for node in graph.nodes:
-        own = frozenset([node.detail] if node.op == "tap" else [])
+        own = frozenset([(node.detail, node.type)] if node.op == "tap" else [])
         reads.append(own.union(*(reads[operand] for operand in node.operands)))
-    taps = Taps(Tracer(), staged, True, len(graph.outputs), 0)
-    marks = []
+    tracer, marks = Tracer(), []
     for output in graph.outputs:
         # NaN is the greatest key. Going row by row lets the outputs share each row's maximum.
-        lines = groupby(sorted(reads[output]), key=lambda offset: offset[0])
-        tops = [maximum(*(taps[offset] for offset in line)) for _, line in lines]
+        lines = groupby(sorted(reads[output]), key=lambda read: read[0].offsets[:-1])
+        tops = [
+            maximum(*(tracer.record("tap", kind, (), tap, is_key=True) for tap, kind in line))
+            for _, line in lines
+        ]
         marks.append(maximum(*tops).is_nan())
-    return taps.tracer.graph(marks)
+    return tracer.graph(marks)

@@ -31,10 +31,14 @@ class ndarray:
         self._data, self._memory = data, memory or Allocation(data)
 
     device = property(lambda self: Device(self._memory.device))
-    data = property(lambda self: types.SimpleNamespace(ptr=self._data.ctypes.data))
     T = property(lambda self: self.transpose())
     real = property(lambda self: ndarray(self._data.real, self._memory))
     imag = property(lambda self: compute("imag", np.imag, self))
+
+    @property
+    def data(self):
+        machine.addressed[self._data.ctypes.data] = self
+        return types.SimpleNamespace(ptr=self._data.ctypes.data)
 
     @property
     def flags(self):

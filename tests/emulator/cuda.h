@@ -124,6 +124,8 @@ inline int __float2int_rn(float x) {
   template <class... More> double name(double x, More... more) { return __builtin_##name(x, more...); }
 EMU_MATH(sqrt) EMU_MATH(fabs) EMU_MATH(floor) EMU_MATH(rint) EMU_MATH(fma) EMU_MATH(exp)
 EMU_MATH(log) EMU_MATH(pow) EMU_MATH(sin) EMU_MATH(cos) EMU_MATH(atan2)
+EMU_MATH(tan) EMU_MATH(asin) EMU_MATH(acos) EMU_MATH(atan) EMU_MATH(sinh) EMU_MATH(cosh)
+EMU_MATH(tanh) EMU_MATH(log2) EMU_MATH(log10)
 
 // Reading a kernel's signature, and calling it with an array of pointers to its arguments.
 namespace emu {

@@ -35,6 +35,7 @@ class Machine:
         self.used = [0] * len(CAPABILITIES)
         self.streams = weakref.WeakSet()
         self.pinned = weakref.WeakValueDictionary()
+        self.addressed = weakref.WeakValueDictionary()
         self.reset()
 
     def reset(self):

@@ -66,7 +66,7 @@ class RawKernel:
             _packed(f"argument {index} of {self.name}", argument, *parameter)
             for index, (argument, parameter) in enumerate(zip(args, kernel.signature, strict=True))
         ]
-        buffers = [argument._data for argument in args if isinstance(argument, ndarray)]
+        buffers = [array._data for argument in args for array in _arrays_in(argument)]
         machine.launches.append(Launch(self.name, module, device, grid, block, shared_mem))
         seed = len(machine.launches)
 
@@ -87,6 +87,17 @@ class RawKernel:
                 raise KernelFault(f"{self.name}: {fault.decode()}")
 
         get_current_stream()._defer(execute)
+
+
+def _arrays_in(argument):
+    """The array itself, or those whose addresses a struct holds."""
+    if isinstance(argument, ndarray):
+        return [argument]
+    names = getattr(getattr(argument, "dtype", None), "names", None) or ()
+    words = [argument[name].item() for name in names if argument.dtype[name] == np.uintp]
+    arrays = [array for array in map(machine.addressed.get, words) if array is not None]
+    assert all(array.device.id == machine.current.device for array in arrays)
+    return arrays
 
 
 def _sides(name, sides, limits):

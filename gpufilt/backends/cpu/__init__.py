@@ -1,1 +1,1 @@
-"""The primitives as Numba kernels of explicit vector code, spread over our own threads."""
+"""The primitives as kernels of explicit SIMD code, spread over our own threads."""

@@ -36,7 +36,7 @@ _CYCLES_PER_THREAD = 150_000
 _SPIN_CYCLES = 300_000
 
 # A worker's record: its state, and two locks that serve as semaphores.
-_STATE, _WAKE, _DONE = range(3)
+_WAKE, _DONE = 1, 2
 _RECORD = 16  # words; two cache lines, as processors fetch them in pairs
 _MOST_WORKERS = 4096
 # A state is one of these two, or the address of a job plus one of the next two, once it has begun.
@@ -68,7 +68,7 @@ def run_on(threads: int, body: Kernel, arguments: Any, constants: dict[str, Any]
     launch.check()
 
 
-def claimed(count: Any) -> Stream:
+def claimed(count: Any) -> Any:
     """In a kernel, the numbers of the tasks that no other thread has taken yet."""
 
     def advance() -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ parameter's type: a Python float would arrive as a double.
 """
 
 import functools
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +14,21 @@ from gpufilt.backends.cuda.runtime import load_cupy
 from gpufilt.backends.cuda.sources import assemble
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
+from gpufilt.core.notices import say_compiling
+from gpufilt.core.regions import WHOLE, Region
 
 # Only an explicit fma fuses, as on the CPU, so that the backends round alike.
 OPTIONS = ("--std=c++17", "--fmad=false")
 SHARED_BYTES = 48 << 10  # what every GPU grants a block without being asked
 
 _GRID_SIDE = 65535
+_LONGEST_LOAD_SECONDS = 0.2
 _LONGEST_SIDE = 2**30 - 2**16  # twice this, and a window, still fits the kernels' 32-bit indices
 _PLANES = np.dtype(
     [("images", "i8")]
-    + [(name, "i4") for name in ("rows", "columns", "channels", "mode", "top", "out_rows")]
+    + [(name, "i4") for name in ("rows", "columns", "channels", "row_mode", "column_mode")]
+    + [("top", "i4"), ("out_rows", "i4")],
+    align=True,
 )
 
 
@@ -51,7 +57,13 @@ def _function(cupy: Any, kernel: Kernel) -> Any:
     """One of these serves every device: CuPy compiles and loads it for each on first use."""
     source = assemble(kernel.file, kernel.generated)
     module = cupy.RawModule(code=source, options=OPTIONS, name_expressions=[kernel.name])
-    return module.get_function(kernel.name)
+    # CuPy does not say whether its cache has the kernel, but loading one is quick.
+    slow = threading.Timer(_LONGEST_LOAD_SECONDS, say_compiling, [kernel.name.partition("<")[0]])
+    slow.start()
+    try:
+        return module.get_function(kernel.name)
+    finally:
+        slow.cancel()
 
 
 def compute_capability(array: Array) -> int:
@@ -59,20 +71,29 @@ def compute_capability(array: Array) -> int:
     return int(array.device.compute_capability)
 
 
-def planes(images: Array, border: Border | None = None, out: Array = None, top: int = 0) -> Any:
-    """The ``Planes`` argument of a kernel."""
-    count, rows, columns, channels = images.shape
-    if max(rows, columns * channels) > _LONGEST_SIDE:
+def check_sides(images: Array) -> None:
+    *_, rows, columns, channels = images.shape
+    if max(*images.shape[1:-2], columns * channels) > _LONGEST_SIDE:
         raise ValueError(
             f"on a GPU an image may have {_LONGEST_SIDE} samples a side, "
             f"not {rows} rows of {columns * channels}"
         )
-    out_rows = rows if out is None else out.shape[1]
-    return np.array(
-        [(count, rows, columns, channels, (border or Border()).code, top, out_rows)], _PLANES
-    )
+
+
+def planes(
+    images: Array, border: Border | None = None, out: Array = None, region: Region = WHOLE
+) -> Any:
+    """The ``Planes`` argument of a kernel."""
+    check_sides(images)
+    band = region.top, (images if out is None else out).shape[1]
+    return np.array([(*images.shape, *(border or Border()).codes, *band)], _PLANES)
 
 
 def integers(*values: int) -> Any:
     """An argument for a struct whose members are all i32."""
     return np.array([(values,)], [("values", "i4", (len(values),))])
+
+
+def longs(*values: int) -> Any:
+    """An argument for a struct whose members are all i64."""
+    return np.array([(values,)], [("values", "i8", (len(values),))])

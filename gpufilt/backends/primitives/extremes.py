@@ -1,24 +1,18 @@
-"""The least or greatest value of each window, for windows of any size.
-
-Both primitives take every border mode and both NaN policies, for at most four channels. Where
-"shrink" leaves a window empty, the result is the value that every other would beat.
-"""
+"""The least or greatest value of each window, for windows of any size."""
 
 from gpufilt.backends.dispatch import primitive
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
-from gpufilt.core.elements import Element
+from gpufilt.core.regions import WHOLE, Region
+from gpufilt.core.windows import Window
 
 
-@primitive
-def rectangle_extreme(
-    images: Array, out: Array, element: Element, largest: bool, border: Border, top: int = 0
+@primitive("selection")
+def window_extreme(
+    images: Array, out: Array, window: Window, largest: bool, border: Border, region: Region = WHOLE
 ) -> None:
-    """For a rectangle whose opposite margins differ by at most 1 and do not exceed the image."""
+    """For a box the cost hardly depends on its size; for a footprint it grows with the outline.
 
-
-@primitive
-def footprint_extreme(
-    images: Array, out: Array, element: Element, largest: bool, border: Border, top: int = 0
-) -> None:
-    """For any element, at a cost that grows with its outline and not with its area."""
+    Every border mode and both NaN policies are offered, for at most four channels. Where "shrink"
+    leaves a window empty, the result is the value that every other would beat.
+    """

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from gpufilt.backends.dispatch import primitive
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
+from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Window
 from gpufilt.lang.sums import SumProgram
 
 
-@primitive
+@primitive("box")
 def box_sums(
     images: Array,
     out: Array,
@@ -23,17 +24,18 @@ def box_sums(
     window: Window,
     border: Border,
     parameters: Sequence[float] = (),
-    top: int = 0,
+    region: Region = WHOLE,
     statistics: Array = None,
 ) -> None:
     """Run ``program`` over the whole rectangle of ``window``, at a cost that hardly depends on it.
 
     Sums of integers are exact if they fit the program's type. Floats are never subtracted, so
-    nothing drifts. ``statistics`` is float64, shaped (images, channels, any number).
+    nothing drifts, and rounding does not depend on the region.
+    ``statistics`` is float64, shaped (images, channels, any number).
     """
 
 
-@primitive
+@primitive("weighted")
 def weighted_sums(
     images: Array,
     out: Array,
@@ -41,7 +43,7 @@ def weighted_sums(
     weights: Weights,
     border: Border,
     parameters: Sequence[float] = (),
-    top: int = 0,
+    region: Region = WHOLE,
 ) -> None:
     """Correlate each term of ``program``, which has a float type and no ``merge``, with a mask.
 

@@ -11,10 +11,11 @@ from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
 from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
 from gpufilt.core.layout import ChannelAxis, Layout
-from gpufilt.core.placement import placement
+from gpufilt.core.regions import placement
 from gpufilt.core.registry import Arguments
-from gpufilt.core.windows import Margins
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.level import plane_sigmas
 from gpufilt.filters.denoising.shared import (
@@ -26,7 +27,6 @@ from gpufilt.filters.denoising.shared import (
     tiles,
 )
 from gpufilt.filters.denoising.shrinkage import Shrinkage
-from gpufilt.filters.operation import operation
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, maximum, where
 
@@ -160,8 +160,8 @@ def _denoise_into(source: Array, result: Array, sigmas: Array, recipe: _Recipe) 
     sample_bytes = recipe.arrays * floats.itemsize + result.itemsize
     cell = 2 ** (recipe.shrinkage.scales - 1)
     for tile in tiles(source, sample_bytes, recipe.reach, cell):
-        piece = source[tile.read].transpose(3, 0, 1, 2)
-        planes = _denoised(piece, sigmas[tile.read[0]].T[..., None, None], recipe, floats)
+        piece = tile.gather(source.__getitem__).transpose(3, 0, 1, 2)
+        planes = _denoised(piece, sigmas[tile.place[0]].T[..., None, None], recipe, floats)
         store_planes(planes, result, tile)
 
 
@@ -205,14 +205,14 @@ def _parse_shrinkage(refine: bool, scales: int) -> Shrinkage:
     )
 
 
-def _reach(arguments: Arguments) -> Margins | None:
+def _reach(arguments: Arguments) -> Reach | None:
     shrinkage = _parse_shrinkage(arguments["refine"], arguments["scales"])
     sigma = arguments["noise_sigma"]
     estimates = sigma is None and not (arguments["shot"] or arguments["speckle"])
     # Coarser scales lie on a grid that starts in the image's corner.
     if estimates or shrinkage.scales > 1:
         return None
-    return Margins(*[shrinkage.reach + holes.REACH * bool(arguments["keep_nan"])] * 4)
+    return Reach((1, 1), (1, 1)).times(shrinkage.reach + holes.REACH * bool(arguments["keep_nan"]))
 
 
 @operation(TOPIC, "same", _reach)
@@ -295,4 +295,4 @@ def dct_denoise(
         with np.errstate(all="ignore"):
             _denoise_into(source, result, sigmas, recipe)
 
-    return call.run(compute, same_result(call.dtype, dtype))
+    return call.run_whole(compute, same_result(call.dtype, dtype))

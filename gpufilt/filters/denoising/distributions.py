@@ -11,8 +11,8 @@ from gpufilt.core.arrays import Array, library, upload
 from gpufilt.core.dtypes import FLOAT64
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising.shared import TOPIC, finite_mean, one_image
-from gpufilt.filters.operation import operation
 
 _QUANTILES = 400
 _ERLANG_ORDERS = range(2, 17)

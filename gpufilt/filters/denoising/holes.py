@@ -3,7 +3,7 @@
 The holes first take the mean of their neighbours, from the rim inwards. Then they relax towards
 the smoothest surface through the other samples, which follows slopes and ridges.
 
-A window program has one input, so the lowest bit of each float says whether it is a hole's.
+The lowest bit of each float says whether it is a hole's, which spares each step a second array.
 """
 
 import math
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import reduce
 from operator import add
 
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import key_dtype
@@ -24,7 +24,7 @@ _GROWTH_STEPS = 5
 _RELAXATIONS = (0.4, 0.6, 1.2, 0.4, 0.6, 1.0)
 
 REACH = _GROWTH_STEPS + 2 * len(_RELAXATIONS)
-BORDER = Border("mirror")
+BORDER = Border.everywhere("mirror")
 
 _EDGES = ((-1, 0), (0, -1), (0, 1), (1, 0))
 _CORNERS = ((-1, -1), (-1, 1), (1, -1), (1, 1))
@@ -44,7 +44,7 @@ def filled(images: Array) -> Array:
     spare = empty(images, images.shape, images.dtype)
     steps = [(_grow, ())] * _GROWTH_STEPS + [(_relax, (share,)) for share in _RELAXATIONS]
     for build, parameters in steps:
-        run_window(images, spare, WindowProgram(build, (), images.dtype), BORDER, parameters)
+        run_window([images], [spare], WindowProgram(build, (), images.dtype), BORDER, parameters)
         images, spare = spare, images
     return images
 

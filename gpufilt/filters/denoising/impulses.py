@@ -7,19 +7,19 @@ from operator import add, and_, or_
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.pixels import run_pixels
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, clean, empty
+from gpufilt.core.arrays import Array, empty
 from gpufilt.core.dtypes import DType, float_result, limits, same_result
 from gpufilt.core.greyscale import ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
-from gpufilt.core.windows import Margins
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
-from gpufilt.filters.denoising.shared import TOPIC, tiles
-from gpufilt.filters.operation import operation
+from gpufilt.filters.denoising.shared import TOPIC
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 from gpufilt.lang.window import Taps, WindowProgram
@@ -71,8 +71,8 @@ def _impulse_value(name: str, value: float, dtype: DType) -> float:
     return checks.integer(name, int(value) if whole else value, *limits(dtype))
 
 
-def _reach(arguments: Arguments) -> Margins:
-    return Margins(_REACH, _REACH, _REACH, _REACH)
+def _reach(arguments: Arguments) -> Reach:
+    return Reach((_REACH, _REACH), (_REACH, _REACH))
 
 
 @operation(TOPIC, "same", _reach)
@@ -121,18 +121,20 @@ def remove_impulses(
     threshold = min(checks.number("threshold", threshold, 0), float(np.finfo(np.float32).max))
     result_type = same_result(call.dtype, dtype)
 
-    def compute(source: Array, result: Array) -> None:
+    floats = float_result(call.dtype)
+
+    def compute(source: Array, result: Array, region: Region) -> None:
         if scale is not None:
             scale.check(source)
-        floats = float_result(source.dtype)
-        mark = WindowProgram(_mark_holes, (floats,), source.dtype)
-        restore = PixelProgram(_restore, (result.dtype,))
-        sample_bytes = 2 * floats.itemsize + source.itemsize + result.itemsize
-        for tile in tiles(source, sample_bytes, _REACH):
-            piece = clean(source[tile.read])
-            marked, restored = (empty(piece, piece.shape, kind) for kind in (floats, result.dtype))
-            run_window(piece, marked, mark, holes.BORDER, values)
-            run_pixels(restored, restore, [piece, holes.filled(marked)], [threshold])
-            result[tile.written] = restored[tile.kept]
+        marked = empty(source, source.shape, floats)
+        run_window(
+            [source],
+            [marked],
+            WindowProgram(_mark_holes, (floats,), source.dtype),
+            holes.BORDER,
+            values,
+        )
+        inputs = [region.crop(array, result) for array in (source, holes.filled(marked))]
+        run_pixels(inputs, result, PixelProgram(_restore, (result.dtype,)), [threshold])
 
-    return call.run(compute, result_type)
+    return call.run_windowed(compute, holes.BORDER, _reach({}), result_type, 2 * floats.itemsize)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from gpufilt.backends.primitives.dct_blocks import (
+from gpufilt.backends.primitives.frequency import (
     BAND_SIZES,
     BLOCK,
     COARSE,
@@ -25,9 +25,9 @@ from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.dtypes import FLOAT64
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising.shared import TOPIC, as_number, finite_mean
-from gpufilt.filters.operation import operation
 
 NOISE_LIKE = 1.3
 """Five in six blocks of pure noise have less coarse energy than this many variances."""

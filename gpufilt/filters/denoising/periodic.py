@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.backends.devices import to_device
-from gpufilt.backends.primitives.fourier import real_fft
+from gpufilt.backends.primitives.frequency import real_fft
 from gpufilt.core.arrays import Array, library, upload
 from gpufilt.core.dtypes import FLOAT32, float_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising.shared import TOPIC, centred, one_image
 from gpufilt.filters.denoising.sinusoids import FIT_RADIUS, Fit, Host, fit_sinusoid, hann
-from gpufilt.filters.operation import operation
 
 PROMINENT = 40
 """A peak with this many times its background's power is no accident."""

@@ -1,19 +1,17 @@
 """What the operations of this topic share."""
 
-import math
 from collections.abc import Iterator, Sequence
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library, on_gpu
 from gpufilt.core.dtypes import DType, float_result
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.filters.call import Call
-from gpufilt.filters.conversion import convert
+from gpufilt.core.tiling import Tile, square_tiles
+from gpufilt.engine.call import Call
+from gpufilt.engine.conversion import convert
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value
 
@@ -22,53 +20,18 @@ TOPIC = "Measuring and choosing"
 _HOST_BUDGET = 48 << 20
 _DEVICE_BUDGET = 256 << 20
 
-Index = tuple[slice, slice, slice]
-
-
-class Tile(NamedTuple):
-    """A piece of a four-axis array, as indices of (images, rows, columns)."""
-
-    read: Index
-    """The piece with its halo."""
-    kept: Index
-    """The piece within ``read``."""
-    written: Index
-    """The piece within the array."""
-
 
 def tiles(images: Array, bytes_per_sample: int, halo: int, multiple: int = 1) -> Iterator[Tile]:
-    """Pieces that can be filtered as images of their own, with temporaries of a bounded size.
-
-    A piece is several whole images, or a part of one. What is read starts at a ``multiple``.
-    """
-    count, rows, columns, channels = images.shape
+    """Pieces that can be filtered as images of their own, with temporaries of a bounded size."""
     budget = _DEVICE_BUDGET if on_gpu(images) else _HOST_BUDGET
-    pixels = budget // (bytes_per_sample * channels)
-    width = min(max(math.isqrt(pixels), pixels // rows, 8 * halo), columns)
-    height = min(max(pixels // width, 8 * halo), rows)
-    step = max(pixels // (rows * columns), 1)
-    for first, down, across in product(
-        range(0, count, step),
-        _spans(rows, height, halo, multiple),
-        _spans(columns, width, halo, multiple),
-    ):
-        batch = slice(first, first + step)
-        yield Tile(*zip((batch, slice(None), batch), down, across, strict=True))
-
-
-def _spans(length: int, longest: int, halo: int, multiple: int) -> Iterator[Index]:
-    count = -(-length // longest)
-    for index in range(count):
-        start, stop = length * index // count, length * (index + 1) // count
-        first = max(start - halo, 0) // multiple * multiple
-        yield slice(first, stop + halo), slice(start - first, stop - first), slice(start, stop)
+    return square_tiles(images, budget // (bytes_per_sample * images.shape[-1]), halo, multiple)
 
 
 def store_planes(planes: Array, result: Array, tile: Tile) -> None:
     """Put a tile's floats, shaped (channels, images, rows, columns), into a four-axis result."""
     converted = convert(planes.reshape(-1, *planes.shape[2:], 1), result.dtype)
     for channel, plane in enumerate(converted.reshape(planes.shape)):
-        result[(*tile.written, channel)] = plane[tile.kept]
+        result[(*tile.place[:3], channel)] = plane[tile.inner[:3]]
 
 
 def run_on_planes(
@@ -76,7 +39,7 @@ def run_on_planes(
 ) -> None:
     """``run_pixels`` on arrays that end with rows and columns."""
     out, *inputs = (array.reshape(-1, *array.shape[-2:], 1) for array in (out, *inputs))
-    run_pixels(out, program, inputs, parameters)
+    run_pixels(inputs, out, program, parameters)
 
 
 def parameters_like(model: Value, count: int) -> list[Value]:

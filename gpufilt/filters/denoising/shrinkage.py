@@ -5,7 +5,7 @@
 
 from typing import NamedTuple
 
-from gpufilt.backends.primitives.dct_blocks import BLOCK, shrink_blocks
+from gpufilt.backends.primitives.frequency import BLOCK, shrink_blocks
 from gpufilt.core.arrays import Array, empty, library
 
 # In standard deviations of the noise.

@@ -11,7 +11,8 @@ from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.dtypes import FLOAT64, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.shared import (
     TOPIC,
@@ -23,7 +24,6 @@ from gpufilt.filters.denoising.shared import (
     tiles,
 )
 from gpufilt.filters.denoising.sinusoids import Host, taper
-from gpufilt.filters.operation import operation
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, maximum, minimum, where
 
@@ -158,8 +158,8 @@ def remove_periodic_noise(
             for pair in pairs
         ]
         for tile in tiles(source, 5 * floats.itemsize, halo=max(source.shape[1:3])):
-            planes = source[tile.read].transpose(3, 0, 1, 2).astype(floats, order="C")
+            planes = tile.gather(source.__getitem__).transpose(3, 0, 1, 2).astype(floats, order="C")
             with np.errstate(all="ignore"):
                 store_planes(_cleaned(planes, waves, bounds), result, tile)
 
-    return call.run(compute, same_result(call.dtype, dtype))
+    return call.run_whole(compute, same_result(call.dtype, dtype))

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from gpufilt.backends.devices import to_device
-from gpufilt.backends.primitives.fourier import fast_length, inverse_real_fft, real_fft
+from gpufilt.backends.primitives.frequency import fast_length, inverse_real_fft, real_fft
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, library, upload
 from gpufilt.core.dtypes import FLOAT64
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.core.windows import Size, parse_window
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.frequency.function import Transfer
 from gpufilt.filters.frequency.restoration import TOPIC
 from gpufilt.filters.frequency.tables import response_of
-from gpufilt.filters.operation import operation
 from gpufilt.filters.quality.comparison import EXAMPLE
 
 _WIDEST_DEFAULT = 63
@@ -147,7 +147,7 @@ def estimate_transfer(
     rows, columns = call.layout.planes[1:3]
     if size is None:
         size = (min(rows // 3 | 1, _WIDEST_DEFAULT), min(columns // 3 | 1, _WIDEST_DEFAULT))
-    height, width, _ = parse_window(size)
+    height, width = parse_window(size).shape
     blurred, original = (
         _float_planes(call, degraded, "degraded"),
         _float_planes(call, sharp, "sharp"),

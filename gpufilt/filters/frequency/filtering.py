@@ -6,14 +6,14 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.frequency import bands
 from gpufilt.filters.frequency.arguments import as_transfer
 from gpufilt.filters.frequency.bands import Frequencies, Shape
 from gpufilt.filters.frequency.function import Transfer
 from gpufilt.filters.frequency.logarithm import through_logarithm
 from gpufilt.filters.frequency.recipe import GridMode, apply_transfer
-from gpufilt.filters.operation import operation
 
 TOPIC = "Frequency domain"
 

@@ -117,7 +117,7 @@ class Transfer:
             Make the weights sum to H(0), so that flat areas come out right. Off, the mask is
             just the middle of the impulse response.
         """
-        rows, columns, _ = parse_window(size)
+        rows, columns = parse_window(size).shape
         checks.flag("keep_mean", keep_mean)
         if shape is None:
             shape = self._own_shape((max(2 * rows, 512), max(2 * columns, 512)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
@@ -18,10 +18,10 @@ def through_logarithm(source: DType, result: DType, cval: float) -> Detour:
     def before(planes: Array) -> None:
         if source.kind in "if":
             _check("images", float(planes.min()))
-        run_pixels(planes, PixelProgram(_log1p), [planes])
+        run_pixels([planes], planes, PixelProgram(_log1p))
 
     def after(planes: Array) -> None:
-        run_pixels(planes, PixelProgram(_expm1), [planes])
+        run_pixels([planes], planes, PixelProgram(_expm1))
 
     # An error of the logarithm is a relative one of the result: in float32, levels of 16 bits.
     return Detour(before, after, wide=result.kind != "f" and result.itemsize > 1)

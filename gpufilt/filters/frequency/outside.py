@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from gpufilt.backends.primitives.totals import sum_pixels
+from gpufilt.backends.primitives.programs import sum_pixels
 from gpufilt.core.arrays import Array, library
 from gpufilt.filters.frequency.function import Response, Transfer
 from gpufilt.filters.frequency.grid import Grid, Points
 from gpufilt.filters.frequency.plans import plan_for
 from gpufilt.filters.frequency.recipe import GridMode, filtered
-from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.values import Value
 
 
@@ -55,12 +55,14 @@ def _above_mean(misfit: Transfer, grid: Grid) -> Response:
 def _dot(first: Array, second: Array) -> Array:
     """For each plane."""
     shape = (-1, *first.shape[2:], 1)
-    totals = sum_pixels(first.reshape(shape), PixelProgram(_product), [second.reshape(shape)])
+    totals = sum_pixels([first.reshape(shape), second.reshape(shape)], PixelProgram(_product))
     return totals.reshape(*first.shape[:2], 1, 1)
 
 
-def _product(inputs: Sequence[Value]) -> Value:
-    return inputs[0].astype("float64") * inputs[1].astype("float64")
+def _product(inputs: Sequence[Value]) -> list[Total]:
+    return [
+        Total("add", (inputs[0].astype("float64") * inputs[1].astype("float64")).astype(np.float64))
+    ]
 
 
 def _ratio(top: Array, bottom: Array, like: Array) -> Array:

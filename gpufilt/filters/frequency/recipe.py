@@ -6,19 +6,25 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from gpufilt.backends.primitives.cosines import Samples, gather, multiply_cosines
-from gpufilt.backends.primitives.fourier import inverse_real_fft, multiply_spectrum, real_fft
-from gpufilt.backends.primitives.totals import sum_pixels
+from gpufilt.backends.primitives.frequency import (
+    Samples,
+    gather,
+    inverse_real_fft,
+    multiply_cosines,
+    multiply_spectrum,
+    real_fft,
+)
+from gpufilt.backends.primitives.programs import sum_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, limits
 from gpufilt.core.forcing import chosen
-from gpufilt.core.slabs import slabs
-from gpufilt.filters.call import Call
-from gpufilt.filters.conversion import convert, convert_into
+from gpufilt.core.tiling import bands
+from gpufilt.engine.call import Call
+from gpufilt.engine.conversion import convert, convert_into
 from gpufilt.filters.frequency.function import Transfer
 from gpufilt.filters.frequency.plans import Plan, grid_shape, plan_for
-from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.values import Value
 
 GridMode: TypeAlias = Literal["reflect", "mirror", "nearest", "wrap", "constant"]
@@ -78,7 +84,7 @@ def apply_transfer(
                 from_planes(planes, out[batch], channels, plan.outward)
             del planes
 
-    return call.run(compute, result)
+    return call.run_whole(compute, result)
 
 
 def filtered(planes: Array, plan: Plan) -> Array:
@@ -113,7 +119,7 @@ def precision(
     """The float type to transform in. Float images are checked here, which waits for a GPU."""
     samples = math.prod(source.shape[1:])
     if source.dtype.kind == "f":
-        totals = sum_pixels(source, PixelProgram(_magnitude))
+        totals = sum_pixels([source], PixelProgram(_magnitude))
         total = float(totals.max())
         # The inverse transform may sum the whole spectrum before it divides.
         if not math.isfinite(total * 16 * samples):
@@ -135,7 +141,7 @@ def plane_groups(source: Array, grid_samples: int, dtype: DType) -> Iterator[tup
     _, rows, columns, channels = source.shape
     step = 1 if grid_samples >= _ALONE_SAMPLES else channels
     temporaries = 3 * dtype.itemsize * grid_samples // (rows * columns)
-    for images, _ in slabs(source, temporaries, least_rows=rows):
+    for images, _ in bands(source, temporaries, least_rows=rows):
         for first in range(0, channels, step):
             yield images, range(first, first + step)
 
@@ -163,5 +169,5 @@ def _not_finite(source: Array, name: str) -> str:
     )
 
 
-def _magnitude(inputs: Sequence[Value]) -> Value:
-    return abs(inputs[0]).astype(np.float64)
+def _magnitude(inputs: Sequence[Value]) -> list[Total]:
+    return [Total("add", abs(inputs[0]).astype(np.float64))]

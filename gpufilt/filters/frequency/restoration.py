@@ -10,14 +10,14 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.frequency.arguments import as_blur, as_noise_ratio
 from gpufilt.filters.frequency.bands import lowpass
 from gpufilt.filters.frequency.function import Transfer, derived
 from gpufilt.filters.frequency.grid import Points
 from gpufilt.filters.frequency.outside import refine_outside
 from gpufilt.filters.frequency.recipe import Detour, GridMode, apply_transfer, check_fit
-from gpufilt.filters.operation import operation
 
 TOPIC = "Restoration"
 

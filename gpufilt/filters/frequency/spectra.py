@@ -5,16 +5,16 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.fourier import real_fft
+from gpufilt.backends.primitives.frequency import real_fft
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, library, upload
 from gpufilt.core.dtypes import float_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.frequency.filtering import TOPIC
 from gpufilt.filters.frequency.recipe import from_planes, plane_groups, precision, to_planes
-from gpufilt.filters.operation import operation
 
 Kind: TypeAlias = Literal["amplitude", "phase", "power", "log"]
 
@@ -76,4 +76,4 @@ def spectrum(
             whole = _completed(half, columns, is_odd=kind == "phase")
             from_planes(whole, values[batch], channels, moved if centered else unmoved)
 
-    return call.run(compute, result)
+    return call.run_whole(compute, result)

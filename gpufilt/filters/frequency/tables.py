@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt.backends.primitives.fourier import real_fft
+from gpufilt.backends.primitives.frequency import real_fft
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, device_name, library, on_gpu, upload
 from gpufilt.core.interchange import adopt

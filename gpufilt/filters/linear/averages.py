@@ -14,6 +14,7 @@ from gpufilt.backends.primitives.sums import box_sums, weighted_sums
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64, DType
+from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.scaled_masks import ScaledMask
@@ -77,7 +78,7 @@ class Holes(NamedTuple):
     @classmethod
     def of(cls, source: DType, border: Border) -> "Holes":
         may_be_nan = source.kind == "f" or border.cval != border.cval
-        return cls(border.mode == "shrink", border.omit_nan and may_be_nan)
+        return cls(border.shrinks, border.omit_nan and may_be_nan)
 
     def counted(self, pixel: Value, terms: Sequence[Value]) -> list[Value]:
         """``terms``, followed by a count if one is needed."""
@@ -104,6 +105,7 @@ def box_average(
     result: Array,
     window: Window,
     border: Border,
+    region: Region,
     rule: Rule = the_mean,
     settings: Sequence[float] = (),
     *,
@@ -113,7 +115,7 @@ def box_average(
     """Apply ``rule`` to the mean over a rectangle. ``gain`` is how much it magnifies an error."""
     area = window.area
     program = _box_program(source.dtype, result.dtype, window, border, rule, gain, exact_when_flat)
-    box_sums(source, result, program, window, border, (area, headroom(area), *settings))
+    box_sums(source, result, program, window, border, (area, headroom(area), *settings), region)
 
 
 def weighted_average(
@@ -121,26 +123,28 @@ def weighted_average(
     result: Array,
     scaled: ScaledMask,
     border: Border,
+    region: Region,
     rule: Rule = the_mean,
     settings: Sequence[float] = (),
     *,
     gain: float = 1,
-    top: int = 0,
 ) -> None:
     """``box_average`` with weights, which are divided by their sum."""
     dtype = scaled.sum_type(source.dtype, result.dtype, border, gain / scaled.total)
     # Rounding alone can take a sum of the largest floats, a common mark for no data, to infinity.
-    halves = source.dtype == dtype and scaled.weights[:2] != (1, 1)
+    halves = source.dtype == dtype and scaled.weights.shape != (1, 1)
     program = _weighted_program(source.dtype, dtype, border, rule, scaled.total != 1, halves)
     parameters = (scaled.total, 1, *settings)
-    weighted_sums(source, result, program, scaled.weights, border, parameters, top)
+    weighted_sums(source, result, program, scaled.weights, border, parameters, region)
 
 
-def weighted_total(source: Array, result: Array, scaled: ScaledMask, border: Border) -> None:
+def weighted_total(
+    source: Array, result: Array, scaled: ScaledMask, border: Border, region: Region
+) -> None:
     """The correlation with a mask."""
     dtype = scaled.sum_type(source.dtype, result.dtype, border, scaled.gain)
     program = _weighted_program(source.dtype, dtype, border, the_mean, False, False)
-    weighted_sums(source, result, program, scaled.weights, border, (1, scaled.gain))
+    weighted_sums(source, result, program, scaled.weights, border, (1, scaled.gain), region)
 
 
 @functools.lru_cache(maxsize=256)
@@ -167,7 +171,7 @@ def _box_program(
     holes, bound = Holes.of(source, border), window.area << 8 * source.itemsize
     if not is_integral(source, border):
         narrow = source.kind == "f" and not exact_when_flat
-        dtype = float_type(source, result, border, window.rows, gain) if narrow else FLOAT64
+        dtype = float_type(source, result, border, window.shape[0], gain) if narrow else FLOAT64
         return SumProgram(dtype, _lift_scaled, _finish_scaled, (holes, rule, dtype))
     if bound >= 2**53:
         dtype = np.dtype(f"{source.kind}8")

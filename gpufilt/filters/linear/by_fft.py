@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpufilt.backends.primitives.fourier import (
+from gpufilt.backends.primitives.frequency import (
     fast_length,
     inverse_real_fft,
     multiply_spectrum,
@@ -15,8 +15,8 @@ from gpufilt.backends.primitives.fourier import (
 from gpufilt.core.arrays import Array, library, on_gpu, upload
 from gpufilt.core.borders import Border, source_indices
 from gpufilt.core.dtypes import FLOAT64, DType
-from gpufilt.core.slabs import slabs
-from gpufilt.filters.conversion import convert
+from gpufilt.core.tiling import bands
+from gpufilt.engine.conversion import convert
 from gpufilt.filters.linear.precision import float_type
 from gpufilt.filters.linear.scaled_masks import ScaledMask
 
@@ -33,21 +33,23 @@ _COMMON = 0.01  # the share from which white on black is the picture, and no out
 _SAFE_MAGNITUDES = 1e-20, 1e20  # no transform of these overflows or loses digits to underflow
 
 
-def is_cheaper(source: Array, result: Array, scaled: ScaledMask, border: Border) -> bool:
+def is_cheaper(
+    shape: tuple[int, ...], source: DType, result: DType, scaled: ScaledMask, border: Border
+) -> bool:
     """Whether the FFT would take less time than summing ``scaled``.
 
     The number of images does not count, so that none changes the result of another.
     """
     if scaled.taps < _FEWEST_TAPS:
         return False
-    _, rows, columns, channels = source.shape
+    _, rows, columns, channels = shape
     transformed = 1
-    for length, side in ((rows, scaled.weights.rows), (columns, scaled.weights.columns)):
+    for length, side in zip((rows, columns), scaled.weights.shape, strict=True):
         tile, step = _tiling(length, side)
         transformed *= tile * -(-length // step)
-    sums = scaled.sum_type(source.dtype, result.dtype, border, scaled.gain)
+    sums = scaled.sum_type(source, result, border, scaled.gain)
     by_sums = rows * columns * channels * scaled.taps * sums.itemsize
-    spectra = _transform_type(source.dtype, result.dtype, scaled, border)
+    spectra = _transform_type(source, result, scaled, border)
     return (transformed * channels * _SAMPLE_COST + _CALL_COST) * spectra.itemsize < by_sums
 
 
@@ -67,14 +69,16 @@ def correlate(source: Array, result: Array, scaled: ScaledMask, border: Border) 
     count, rows, columns, channels = source.shape
     weights, xp = scaled.weights, library(source)
     dtype = _transform_type(source.dtype, result.dtype, scaled, border)
-    (height, down), (width, across) = _tiling(rows, weights.rows), _tiling(columns, weights.columns)
+    (height, down), (width, across) = map(_tiling, (rows, columns), weights.shape)
     gains = real_fft(upload(source, weights.passes[0].astype(dtype)), (height, width)).conj()
     batch = max(_BATCH_BYTES // (height * width * channels * dtype.itemsize), 1)
     together = channels if batch > 1 else 1
     for top, left in itertools.product(range(0, rows, down), range(0, columns, across)):
-        first_row, first_column = top - weights.margins.above, left - weights.margins.left
-        row_sources = source_indices(first_row, first_row + height, rows, border.mode)
-        column_sources = source_indices(first_column, first_column + width, columns, border.mode)
+        first_row, first_column = top - weights.reach.before[0], left - weights.reach.before[1]
+        row_sources = source_indices(first_row, first_row + height, rows, border.modes[0])
+        column_sources = source_indices(
+            first_column, first_column + width, columns, border.modes[1]
+        )
         for image, channel in itertools.product(
             range(0, count, batch), range(0, channels, together)
         ):
@@ -117,7 +121,7 @@ def _extended(planes: Array, rows: Array, columns: Array, dtype: DType, cval: fl
 def _safe_images(source: Array, border: Border) -> np.ndarray:
     xp, (count, rows, columns, channels) = library(source), source.shape
     dtype = np.promote_types(source.dtype, np.float32)
-    pieces = list(slabs(source, 3 * dtype.itemsize))
+    pieces = list(bands(source, 3 * dtype.itemsize))
 
     def magnitudes(piece: tuple[slice, slice]) -> Array:
         return xp.abs(source[piece].astype(dtype, copy=False))

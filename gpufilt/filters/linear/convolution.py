@@ -5,18 +5,20 @@ from numpy.typing import DTypeLike
 
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import float_result
+from gpufilt.core.dtypes import float_result, working
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
 from gpufilt.core.weights import Weights
-from gpufilt.core.windows import Margins
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.stage import Stage
 from gpufilt.filters.linear import by_fft
 from gpufilt.filters.linear.averages import weighted_total
 from gpufilt.filters.linear.named_masks import parse_weights
 from gpufilt.filters.linear.scaled_masks import forms_of
-from gpufilt.filters.operation import operation
 
 TOPIC = "Convolution, edges, sharpening"
 
@@ -26,43 +28,44 @@ _EXAMPLE = {"weights": "gaussian5"}
 def _turned(mask: Weights) -> Weights:
     """The mask that correlates as this one convolves. A zero recentres an even side."""
     values = mask.passes[0][::-1, ::-1]
-    if mask.rows % 2 and mask.columns % 2:
+    if all(side % 2 for side in mask.shape):
         return Weights.of(values)
     return Weights.of(np.pad(values, [(1 - side % 2, 0) for side in values.shape]))
 
 
-def _convolution_margins(mask: Weights) -> Margins:
-    above, below, left, right = mask.margins
-    return Margins(below, above, right, left)
-
-
 def _correlated(
-    call: Call, mask: Weights, margins: Margins, border: Border, dtype: DTypeLike | None
+    call: Call, mask: Weights, reach: Reach, border: Border, dtype: DTypeLike | None
 ) -> Array:
-    forms = forms_of(mask)
+    forms, result_type = forms_of(mask), float_result(call.dtype, dtype)
+    types = working(call.dtype), working(result_type)
+    scaled = forms.cheapest(*types, border, averages=False)
+    is_cheaper = call.images.size and by_fft.is_cheaper(call.layout.planes, *types, scaled, border)
+    method = chosen("correlation", "fft" if is_cheaper else "cheapest sum")
 
-    def compute(source: Array, result: Array) -> None:
-        scaled = forms.cheapest(source.dtype, result.dtype, border, averages=False)
-        by_cost = "fft" if by_fft.is_cheaper(source, result, scaled, border) else "cheapest sum"
-        method = chosen("correlation", by_cost)
-        if method != "fft":
-            weighted_total(source, result, forms.direct if method == "direct" else scaled, border)
-            return
+    def by_sums(source: Array, result: Array, region: Region) -> None:
+        weighted_total(
+            source, result, forms.direct if method == "direct" else scaled, border, region
+        )
+
+    def by_transforms(source: Array, result: Array, region: Region) -> None:
         for images, is_safe in by_fft.safe_runs(source, border):
             if is_safe:
                 by_fft.correlate(source[images], result[images], forms.direct, border)
             else:
-                weighted_total(source[images], result[images], scaled, border)
+                by_sums(source[images], result[images], region)
 
-    return call.run_windowed(compute, border, margins, float_result(call.dtype, dtype))
+    if method != "fft":
+        return call.run_windowed(by_sums, border, reach, result_type)
+    # A transform's rounding depends on where its tiles lie, so no chain may cut it differently.
+    return call.run(Stage(by_transforms, result_type, reach, border, is_whole=True))
 
 
-def _correlate_reach(arguments: Arguments) -> Margins:
-    return parse_weights(arguments["weights"]).margins
+def _correlate_reach(arguments: Arguments) -> Reach:
+    return parse_weights(arguments["weights"]).reach
 
 
-def _convolve_reach(arguments: Arguments) -> Margins:
-    return _convolution_margins(parse_weights(arguments["weights"]))
+def _convolve_reach(arguments: Arguments) -> Reach:
+    return parse_weights(arguments["weights"]).reach.mirrored()
 
 
 @operation(TOPIC, "float", _correlate_reach, _EXAMPLE)
@@ -92,7 +95,7 @@ def correlate(
     array([[-1., -2., -1.]], dtype=float32)
     """
     call, mask = Call(images, channel_axis, out), parse_weights(weights)
-    return _correlated(call, mask, mask.margins, parse_border(mode, cval, nan_policy), dtype)
+    return _correlated(call, mask, mask.reach, parse_border(mode, cval, nan_policy), dtype)
 
 
 @operation(TOPIC, "float", _convolve_reach, _EXAMPLE)
@@ -121,4 +124,4 @@ def convolve(
     """
     call, mask = Call(images, channel_axis, out), parse_weights(weights)
     border = parse_border(mode, cval, nan_policy)
-    return _correlated(call, _turned(mask), _convolution_margins(mask), border, dtype)
+    return _correlated(call, _turned(mask), mask.reach.mirrored(), border, dtype)

@@ -10,27 +10,28 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import DType, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
-from gpufilt.core.windows import Margins
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.named_masks import GRADIENT_PROFILES
 from gpufilt.filters.linear.precision import float_type
-from gpufilt.filters.operation import operation
 from gpufilt.lang.values import Value, fma, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 Operator: TypeAlias = Literal["sobel", "prewitt", "scharr", "forward", "roberts"]
 
-_AROUND = Margins(1, 1, 1, 1)
-_MARGINS = dict.fromkeys(GRADIENT_PROFILES, _AROUND)
-_MARGINS |= dict.fromkeys(("forward", "roberts"), Margins(0, 1, 0, 1))
+_AROUND = Reach.around(3, 3)
+_REACHES = dict.fromkeys(GRADIENT_PROFILES, _AROUND)
+_REACHES |= dict.fromkeys(("forward", "roberts"), Reach((0, 0), (1, 1)))
 _SIDES = [(-1, 0), (1, 0), (0, -1), (0, 1)]
 _NEIGHBOURS = {4: _SIDES, 8: [*_SIDES, (-1, -1), (1, 1), (-1, 1), (1, -1)]}
 _ARCTANGENT_TERMS = {"float32": 8, "float64": 20}
@@ -98,28 +99,30 @@ def _run(
     build: Callable[..., Value],
     arguments: tuple[str | int, ...],
     border: Border,
-    margins: Margins,
+    reach: Reach,
     dtype: DType,
     parameters: Sequence[float] = (),
 ) -> Array:
     gain = _MOST_GAIN * (1 + sum(map(abs, parameters)))
 
-    def compute(source: Array, result: Array) -> None:
+    def compute(source: Array, result: Array, region: Region) -> None:
         staged = float_type(source.dtype, result.dtype, border, gain=gain)
-        run_window(source, result, WindowProgram(build, arguments, staged), border, parameters)
+        run_window(
+            [source], [result], WindowProgram(build, arguments, staged), border, parameters, region
+        )
 
-    return call.run_windowed(compute, border, margins, dtype)
-
-
-def _margins(operator: Operator) -> Margins:
-    return _MARGINS[checks.choice("operator", operator, _MARGINS)]
+    return call.run_windowed(compute, border, reach, dtype)
 
 
-def _operator_reach(arguments: Arguments) -> Margins:
-    return _margins(arguments["operator"])
+def _reach_of(operator: Operator) -> Reach:
+    return _REACHES[checks.choice("operator", operator, _REACHES)]
 
 
-def _neighbour_reach(arguments: Arguments) -> Margins:
+def _operator_reach(arguments: Arguments) -> Reach:
+    return _reach_of(arguments["operator"])
+
+
+def _neighbour_reach(arguments: Arguments) -> Reach:
     return _AROUND
 
 
@@ -215,9 +218,9 @@ def gradient(
     array([[4., 8., 8., 4.]], dtype=float32)
     """
     call, border = Call(images, channel_axis), parse_border(mode, cval, nan_policy)
-    margins, result = _margins(operator), float_result(call.dtype, dtype)
+    reach, result = _reach_of(operator), float_result(call.dtype, dtype)
     down, across = (
-        _run(call, _derivative, (operator, axis), border, margins, result) for axis in (0, 1)
+        _run(call, _derivative, (operator, axis), border, reach, result) for axis in (0, 1)
     )
     return down, across
 
@@ -250,10 +253,10 @@ def gradient_magnitude(
     array([[ 0., 28., 28.,  0.]], dtype=float32)
     """
     call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
-    margins, norm_used = _margins(operator), int(checks.choice("norm", norm, (1, 2)))
+    reach, norm_used = _reach_of(operator), int(checks.choice("norm", norm, (1, 2)))
     any_range = call.dtype.kind == "f" or abs(border.cval) > 1e15
     arguments, result = (operator, norm_used, any_range), float_result(call.dtype, dtype)
-    return _run(call, _magnitude, arguments, border, margins, result)
+    return _run(call, _magnitude, arguments, border, reach, result)
 
 
 @operation(TOPIC, "float", _operator_reach)
@@ -284,5 +287,5 @@ def gradient_direction(
            [45., 45.]], dtype=float32)
     """
     call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
-    margins, result = _margins(operator), float_result(call.dtype, dtype)
-    return _run(call, _direction, (operator,), border, margins, result)
+    reach, result = _reach_of(operator), float_result(call.dtype, dtype)
+    return _run(call, _direction, (operator,), border, reach, result)

@@ -10,6 +10,7 @@ from gpufilt.backends.primitives.sums import box_sums
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
+from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
 from gpufilt.filters.linear.averages import Holes, Local, Rule
 from gpufilt.filters.linear.precision import float_type, is_integral
@@ -25,11 +26,11 @@ def box_moments(
     result: Array,
     window: Window,
     border: Border,
+    region: Region,
     rule: Rule,
     settings: Sequence[float] = (),
     *,
     statistics: Array = None,
-    top: int = 0,
     precision: DType | None = None,
 ) -> None:
     """``box_average`` for a rule that needs the variance too.
@@ -38,7 +39,9 @@ def box_moments(
     images, where the caller knows that a variance beyond 1e-30 to 1e30 does no harm.
     """
     program = _program(source.dtype, result.dtype, window.area, border, rule, precision)
-    box_sums(source, result, program, window, border, (window.area, 1, *settings), top, statistics)
+    box_sums(
+        source, result, program, window, border, (window.area, 1, *settings), region, statistics
+    )
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,34 +3,35 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.nearest import nearest_means
-from gpufilt.backends.primitives.pixels import run_pixels
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.caches import DeviceCache
+from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, empty
+from gpufilt.core.arrays import Array, upload
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import FLOAT64, DType, same_result
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, key_dtype, same_result
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.slabs import slabs
+from gpufilt.core.regions import Region
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Size, Window
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.averages import headroom
 from gpufilt.filters.linear.precision import float_type, is_integral, settled, suits_float32
 from gpufilt.filters.linear.smoothing import TOPIC, Averaging, mean_reach
-from gpufilt.filters.operation import operation
-from gpufilt.lang.pixel import PixelProgram
-from gpufilt.lang.values import Value, fma, where
+from gpufilt.lang.loops import Step, loop, nth_least
+from gpufilt.lang.values import Value, fma, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 _MOST_RANKED = 25  # a program compares every pair of pixels
 _LONGEST_RANKED_SIDE = 9
-_K, _THRESHOLD, _WEIGHTS = range(3)  # the window program's parameters
+_tables: DeviceCache[Array] = DeviceCache(16, 256 << 20)
+_K, _THRESHOLD, _WEIGHTS = range(3)  # the parameters of both programs
 
 
 def _by_ranking(taps: Taps, window: Window, whole: bool) -> list[Value]:
@@ -61,14 +62,62 @@ def _by_ranking(taps: Taps, window: Window, whole: bool) -> list[Value]:
     return [where(stays, x, mean if whole else where(x.is_nan(), x, mean))]
 
 
-def _unless_close(inputs: Sequence[Value], result: DType) -> Value:
-    pixel, mean = inputs
-    stays = abs(pixel.astype(FLOAT64) - mean) <= mean.tracer.parameter(0, FLOAT64)
+def _by_bisection(taps: Taps, gap_type: str, result: DType) -> Value:
+    """For any window: tables list its offsets and weights, and loops find the k-th distance."""
+    tracer, pixel = taps.tracer, taps[0, 0]
+    x, k = pixel.astype(gap_type), tracer.parameter(_K, "int32")
+    weights, offsets = tracer.table(_WEIGHTS, FLOAT64), tracer.table(_WEIGHTS + 1, "int16")
+    count, zero = tracer.parameter(_WEIGHTS + 2, "int32"), tracer.constant(0, gap_type)
+
+    def each_tap(visit: Step, state: Sequence[Value]) -> list[Value]:
+        def step(tap: Value, *now: Value) -> Sequence[Value]:
+            value = taps[[offsets(tap * 2 + axis).astype("int32") for axis in (0, 1)]].astype(
+                gap_type
+            )
+            gap = maximum(abs(value - x), zero)  # also 0 where infinities or NaN made it NaN
+            return visit(
+                tap, value, gap.view(key_dtype(gap.dtype)), *now
+            )  # its bits order as it does
+
+        return loop(count, step, state)
+
+    def each_gap(visit: Step, state: Sequence[Value]) -> list[Value]:
+        return each_tap(lambda _, __, gap, *now: visit(gap, *now), state)
+
+    def explore(_: Value, value: Value, gap: Value, widest: Value, has_nan: Value) -> list[Value]:
+        return [maximum(widest, gap), has_nan | value.is_nan()]
+
+    def take(turn: Value, *state: Value) -> list[Value]:
+        """Nearer values first; then, at the limit, lower ones; then the rest."""
+
+        def visit(tap: Value, value: Value, gap: Value, wanted: Value, *sums: Value) -> list[Value]:
+            is_turn = where(gap < limit, turn == 0, where(value < x, turn == 1, turn == 2))
+            takes = (gap <= limit) & is_turn & (wanted > 0)
+            terms = value.astype(FLOAT64) * weights(tap), weights(tap)
+            added = (where(takes, a + b, a) for a, b in zip(sums, terms, strict=True))
+            return [wanted - takes.astype("int32"), *added]
+
+        return each_tap(visit, state)
+
+    none = zero.view(key_dtype(zero.dtype))
+    widest, has_nan = each_tap(explore, [none, x.is_nan()])
+    limit = nth_least(each_gap, k - 1, none, widest)
+    _, total, weight = loop(
+        3, take, [k, *[zero.astype(FLOAT64)] * 2], lambda wanted, *_: wanted > 0
+    )
+    mean = where(has_nan, math.nan, total / weight)
+    stays = abs(pixel.astype(FLOAT64) - mean) <= tracer.parameter(_THRESHOLD, FLOAT64)
     return where(stays, pixel.saturate(result), settled(mean, pixel, result).saturate(result))
 
 
 def _compute(
-    source: Array, result: Array, mask: Weights, k: int, threshold: float, border: Border
+    source: Array,
+    result: Array,
+    mask: Weights,
+    k: int,
+    threshold: float,
+    border: Border,
+    region: Region,
 ) -> None:
     (weights,) = mask.passes
     used = weights[weights != 0]
@@ -79,16 +128,23 @@ def _compute(
         whole = is_integral(source.dtype, border)
         narrow = whole and suits_float32(used.min())
         staged = float_type(source.dtype, result.dtype, border, len(used)) if narrow else FLOAT64
-        window = Window(mask.rows, mask.columns, (weights != 0).tobytes())
+        window = Window.of(weights != 0)
         program = WindowProgram(_by_ranking, (window, whole), staged)
-        run_window(source, result, program, border, [k, threshold, *used.tolist()])
+        run_window([source], [result], program, border, [k, threshold, *used.tolist()], region)
         return
-    for images, rows in slabs(source, FLOAT64.itemsize):
-        band = result[images, rows]
-        means = empty(source, band.shape, FLOAT64)
-        nearest_means(source[images], means, mask, k, border, rows.start)
-        finish = PixelProgram(_unless_close, (result.dtype,))
-        run_pixels(band, finish, [source[images, rows], means], [threshold])
+    # Most GPUs are slow in float64, and float32 holds the distances of small integers exactly.
+    is_whole = is_integral(source.dtype, border)
+    gap = FLOAT32 if is_whole and source.itemsize <= 2 else FLOAT64
+    staged = source.dtype if is_whole and source.itemsize == 8 else gap
+    offsets = (np.argwhere(weights) - mask.reach.before).astype(np.int16)
+    tables = [
+        _tables.get(source, (mask, n), partial(upload, source, x))
+        for n, x in enumerate((used, offsets))
+    ]
+    program = WindowProgram(_by_bisection, (gap.name, result.dtype), staged)
+    run_window(
+        [source], [result], program, border, (k, threshold, *tables, len(used)), region, mask.reach
+    )
 
 
 @operation(TOPIC, "same", mean_reach)
@@ -135,13 +191,13 @@ def nearest_mean(
             f"zero, but they hold {least * forms.direct.gain:g}"
         )
 
-    def compute(source: Array, result: Array) -> None:
+    def compute(source: Array, result: Array, region: Region) -> None:
         if k >= (window.area if forms is None else forms.direct.taps):
-            averaging.compute(source, result, border)
+            averaging.compute(source, result, border, region)
             return
-        even = np.broadcast_to(headroom(window.area), window[:2])
+        even = np.broadcast_to(headroom(window.area), window.shape)
         mask = Weights.of(even) if forms is None else forms.direct.weights
         limit = -math.inf if averaging.threshold is None else averaging.threshold
-        _compute(source, result, mask, k, limit, border)
+        _compute(source, result, mask, k, limit, border, region)
 
-    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
+    return call.run_windowed(compute, border, window.reach, same_result(call.dtype, dtype))

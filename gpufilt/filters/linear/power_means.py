@@ -11,14 +11,15 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import FLOAT64, same_result
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
-from gpufilt.core.slabs import slabs
+from gpufilt.core.tiling import bands
 from gpufilt.core.windows import Size, parse_window
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.averages import headroom
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.smoothing import TOPIC
-from gpufilt.filters.operation import operation
 from gpufilt.lang.elementary import exp, log
 from gpufilt.lang.sums import Summed, SumProgram
 from gpufilt.lang.values import Value, fma, where
@@ -91,7 +92,7 @@ def _refuse_negative(source: Array, name: str) -> None:
     """This waits for a GPU, unless the dtype has no sign."""
     if source.dtype.kind == "u":
         return
-    for piece in slabs(source, 1):
+    for piece in bands(source, 1):
         if (is_negative := source[piece] < 0).any():
             raise ValueError(
                 f"images must not be negative for {name}, but they hold "
@@ -112,17 +113,19 @@ def _apply(
     if border.cval < 0:
         raise ValueError(f"cval must not be negative for {name}, not {border.cval}")
 
-    def compute(source: Array, result: Array) -> None:
-        _refuse_negative(source, name)
+    def compute(source: Array, result: Array, region: Region) -> None:
+        _refuse_negative(region.crop(source, result), name)
         # A logarithm's error grows with it, so float32 only serves small integers.
-        roundings = window.rows + window.columns + 4 * abs(q)
+        roundings = sum(window.shape) + 4 * abs(q)
         is_mild = is_integral(source.dtype, border) and roundings <= _MOST_FLOAT32_STEPS
         gain = 8 * source.itemsize
         terms = float_type(source.dtype, result.dtype, border, int(roundings), gain)
         program = SumProgram(terms if is_mild else FLOAT64, lift, finish, (), merge)
-        box_sums(source, result, program, window, border, (window.area, headroom(window.area), q))
+        box_sums(
+            source, result, program, window, border, (window.area, headroom(window.area), q), region
+        )
 
-    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
+    return call.run_windowed(compute, border, window.reach, same_result(call.dtype, dtype))
 
 
 @operation(TOPIC, "same", one_window)

@@ -60,14 +60,14 @@ class MaskForms(NamedTuple):
 
 
 def forms_of(mask: Weights) -> MaskForms:
-    small = mask.rows * mask.columns <= _LARGEST_CACHED
+    small = math.prod(mask.shape) <= _LARGEST_CACHED
     return _cached_forms(mask) if small else _forms(mask)
 
 
 def _forms(mask: Weights) -> MaskForms:
     (values,) = mask.passes
     direct = _scaled([values])
-    if direct.taps <= mask.rows + mask.columns + _SECOND_PASS_TAPS:
+    if direct.taps <= sum(mask.shape) + _SECOND_PASS_TAPS:
         return MaskForms(direct, None)
     with np.errstate(all="ignore"):
         factors = _factors(values)

@@ -4,23 +4,23 @@ from collections.abc import Sequence
 
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.borders import Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import float_result, same_result
+from gpufilt.core.dtypes import float_result, same_result, working
 from gpufilt.core.greyscale import ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
-from gpufilt.core.slabs import slabs
-from gpufilt.core.windows import Margins, Size, parse_window
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import Reach, Size, parse_window
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.averages import Local, box_average, weighted_average
 from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.moments import box_moments
 from gpufilt.filters.linear.precision import float_type
 from gpufilt.filters.linear.scaled_masks import ScaledMask, Sigma, gaussian_mask, parse_sigma
-from gpufilt.filters.operation import operation
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, fma, where
 
@@ -111,15 +111,15 @@ def high_boost(
     call, window = Call(images, channel_axis, out), parse_window(size)
     boost, border = checks.number("boost", boost), parse_border(mode, cval, nan_policy)
 
-    def compute(source: Array, result: Array) -> None:
-        box_average(source, result, window, border, _boosted, [boost], gain=1 + abs(boost))
+    def compute(source: Array, result: Array, region: Region) -> None:
+        box_average(source, result, window, border, region, _boosted, [boost], gain=1 + abs(boost))
 
-    return call.run_windowed(compute, border, window.margins, float_result(call.dtype, dtype))
+    return call.run_windowed(compute, border, window.reach, float_result(call.dtype, dtype))
 
 
-def _unsharp_reach(arguments: Arguments) -> Margins:
+def _unsharp_reach(arguments: Arguments) -> Reach:
     blur = gaussian_mask(parse_sigma(arguments["sigma"]))
-    return blur.weights.margins if arguments["size"] is None else one_window(arguments)
+    return blur.weights.reach if arguments["size"] is None else one_window(arguments)
 
 
 @operation(TOPIC, "same", _unsharp_reach)
@@ -157,14 +157,14 @@ def unsharp_mask(
     window = None if size is None else parse_window(size)
     settings, gain = [2 * amount], 1 + abs(amount)
 
-    def compute(source: Array, result: Array) -> None:
+    def compute(source: Array, result: Array, region: Region) -> None:
         if window is None:
-            weighted_average(source, result, blur, border, _unsharp, settings, gain=gain)
+            weighted_average(source, result, blur, border, region, _unsharp, settings, gain=gain)
         else:
-            box_average(source, result, window, border, _unsharp, settings, gain=gain)
+            box_average(source, result, window, border, region, _unsharp, settings, gain=gain)
 
-    margins = (window or blur.weights).margins
-    return call.run_windowed(compute, border, margins, same_result(call.dtype, dtype))
+    reach = (window or blur.weights).reach
+    return call.run_windowed(compute, border, reach, same_result(call.dtype, dtype))
 
 
 def _two_gaussians(low_sigma: Sigma, high_sigma: Sigma | None) -> tuple[ScaledMask, ScaledMask]:
@@ -178,8 +178,8 @@ def _two_gaussians(low_sigma: Sigma, high_sigma: Sigma | None) -> tuple[ScaledMa
     return narrow, gaussian_mask(high, name="high_sigma")
 
 
-def _difference_reach(arguments: Arguments) -> Margins:
-    return _two_gaussians(arguments["low_sigma"], arguments["high_sigma"])[1].weights.margins
+def _difference_reach(arguments: Arguments) -> Reach:
+    return _two_gaussians(arguments["low_sigma"], arguments["high_sigma"])[1].weights.reach
 
 
 @operation(TOPIC, "float", _difference_reach, {"low_sigma": 1})
@@ -211,18 +211,16 @@ def difference_of_gaussians(
     """
     call, blurs = Call(images, channel_axis, out), _two_gaussians(low_sigma, high_sigma)
     border, wide = parse_border(mode, cval, nan_policy), blurs[1].weights
+    result_type = float_result(call.dtype, dtype)
+    held = float_type(working(call.dtype), working(result_type), border)
 
-    def compute(source: Array, result: Array) -> None:
-        held = float_type(source.dtype, result.dtype, border)
-        # Bands of a third of the usual size stay in the cache.
-        for some, rows in slabs(source, 6 * held.itemsize, least_rows=16):
-            band = result[some, rows]
-            blurred = [empty(source, band.shape, held) for _ in blurs]
-            for blur, target in zip(blurs, blurred, strict=True):
-                weighted_average(source[some], target, blur, border, top=rows.start)
-            run_pixels(band, PixelProgram(_difference), blurred)
+    def compute(source: Array, result: Array, region: Region) -> None:
+        blurred = [empty(source, result.shape, held) for _ in blurs]
+        for blur, target in zip(blurs, blurred, strict=True):
+            weighted_average(source, target, blur, border, region)
+        run_pixels(blurred, result, PixelProgram(_difference))
 
-    return call.run_windowed(compute, border, wide.margins, float_result(call.dtype, dtype))
+    return call.run_windowed(compute, border, wide.reach, result_type, 2 * held.itemsize)
 
 
 @operation(TOPIC, "same", one_window)
@@ -257,12 +255,14 @@ def local_threshold(
     scale = grey_scale(call.dtype, levels, value_range)
     result_type, settings = same_result(call.dtype, dtype), [offset, scale.low, scale.high]
 
-    def compute(source: Array, result: Array) -> None:
-        scale.check(source)
+    def compute(source: Array, result: Array, region: Region) -> None:
+        scale.check(region.crop(source, result))
         # The mean of a flat window must be its value exactly, or rounding would pick the side.
         if source.itemsize == 8:
-            box_moments(source, result, window, border, _above_mean, settings)
+            box_moments(source, result, window, border, region, _above_mean, settings)
         else:
-            box_average(source, result, window, border, _above_mean, settings, exact_when_flat=True)
+            box_average(
+                source, result, window, border, region, _above_mean, settings, exact_when_flat=True
+            )
 
-    return call.run_windowed(compute, border, window.margins, result_type)
+    return call.run_windowed(compute, border, window.reach, result_type)

@@ -9,10 +9,13 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import same_result
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
 from gpufilt.core.weights import Weights
-from gpufilt.core.windows import Margins, Size, Window, parse_window
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import Reach, Size, Window, parse_window
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.filters.linear.averages import box_average, mean_where_far, the_mean, weighted_average
 from gpufilt.filters.linear.named_masks import parse_mean_weights
 from gpufilt.filters.linear.scaled_masks import (
@@ -22,8 +25,6 @@ from gpufilt.filters.linear.scaled_masks import (
     gaussian_mask,
     parse_sigma,
 )
-from gpufilt.filters.operation import operation
-from gpufilt.filters.shared_docs import on_partial_windows
 
 TOPIC = "Smoothing"
 
@@ -46,7 +47,7 @@ class Averaging(NamedTuple):
         if threshold is not None:
             threshold = checks.number("threshold", threshold, 0)
         if weights is None:
-            plain = window.packed is None
+            plain = window.is_box
             return cls(window, None if plain else forms_of(Weights.of(window.footprint)), threshold)
         if footprint is not None:
             raise ValueError(
@@ -59,22 +60,22 @@ class Averaging(NamedTuple):
                 "weights must not sum to zero, as a mean divides by their sum; "
                 "correlate applies a mask as it is"
             )
-        return cls(Window(mask.rows, mask.columns), forms, threshold)
+        return cls(Window(mask.shape), forms, threshold)
 
-    def compute(self, source: Array, result: Array, border: Border) -> None:
+    def compute(self, source: Array, result: Array, border: Border, region: Region) -> None:
         plain = self.threshold is None
         rule = the_mean if plain else mean_where_far
         settings = () if self.threshold is None else (self.threshold,)
         if self.forms is None:
-            box_average(source, result, self.window, border, rule, settings)
+            box_average(source, result, self.window, border, region, rule, settings)
         else:
             scaled = self.forms.cheapest(source.dtype, result.dtype, border, averages=True)
-            weighted_average(source, result, scaled, border, rule, settings)
+            weighted_average(source, result, scaled, border, region, rule, settings)
 
 
-def mean_reach(arguments: Arguments) -> Margins:
+def mean_reach(arguments: Arguments) -> Reach:
     size, weights, footprint = arguments["size"], arguments["weights"], arguments.get("footprint")
-    return Averaging.parse(size, weights, None, footprint).window.reach
+    return Averaging.parse(size, weights, None, footprint).window.marked_reach
 
 
 @operation(TOPIC, "same", mean_reach)
@@ -113,16 +114,16 @@ def mean(
     averaging = Averaging.parse(size, weights, threshold, footprint)
     border = parse_border(mode, cval, nan_policy, partial=True)
     return call.run_windowed(
-        lambda source, result: averaging.compute(source, result, border),
+        lambda source, result, region: averaging.compute(source, result, border, region),
         border,
-        averaging.window.reach,
+        averaging.window.marked_reach,
         same_result(call.dtype, dtype),
     )
 
 
-def _gaussian_reach(arguments: Arguments) -> Margins:
+def _gaussian_reach(arguments: Arguments) -> Reach:
     truncate = checks.number("truncate", arguments["truncate"], 0)
-    return gaussian_mask(parse_sigma(arguments["sigma"]), truncate).weights.margins
+    return gaussian_mask(parse_sigma(arguments["sigma"]), truncate).weights.reach
 
 
 @operation(TOPIC, "same", _gaussian_reach, {"sigma": 1.5})
@@ -157,8 +158,8 @@ def gaussian(
     scaled = gaussian_mask(parse_sigma(sigma), checks.number("truncate", truncate, 0))
     border = parse_border(mode, cval, nan_policy, partial=True)
     return call.run_windowed(
-        lambda source, result: weighted_average(source, result, scaled, border),
+        lambda source, result, region: weighted_average(source, result, scaled, border, region),
         border,
-        scaled.weights.margins,
+        scaled.weights.reach,
         same_result(call.dtype, dtype),
     )

@@ -1,30 +1,35 @@
 """The local variance, and the filters that adapt to it."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpufilt.backends.primitives.programs import reduce_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library, on_gpu
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.registry import Arguments, one_window, whole_image
-from gpufilt.core.slabs import slabs
-from gpufilt.core.windows import Margins, Size, Window, parse_window
-from gpufilt.filters.call import Call
+from gpufilt.core.regions import WHOLE, Region
+from gpufilt.core.registry import Arguments, after_statistics, one_window
+from gpufilt.core.tiling import bands
+from gpufilt.core.windows import Reach, Size, Window, parse_window
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.shared_docs import on_partial_windows
+from gpufilt.engine.statistics import Known, Reduction, Statistics, run_statistics
 from gpufilt.filters.linear.averages import Local
 from gpufilt.filters.linear.moments import box_moments
 from gpufilt.filters.linear.smoothing import TOPIC
-from gpufilt.filters.operation import operation
-from gpufilt.filters.shared_docs import on_partial_windows
+from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.values import Value, fma, where
 
 _STATISTICS_TOPIC = "Histograms"
 _MODERATE_VARIANCES = 1e-22, 1e22
-_MOST_FLOAT32_ROWS = 64  # summed before their sum goes to float64
 
 
 def _variance(local: Local) -> Value:
@@ -50,58 +55,59 @@ def _brightened_if_dim(local: Local) -> Value:
     return local.pixel_where(~changes, factor * local.x)
 
 
-def _plane_means(source: Array, values_of: Callable[[slice, slice], Array]) -> Array:
-    """The mean of each plane's finite values, as (images, channels); 0 if it has none.
+def _finite_terms(inputs: Sequence[Value], channels: int | None) -> list[Total]:
+    """The finite values that a mask leaves, and their number.
 
-    ``values_of`` gives the values for some images and rows.
+    With ``channels``, a table has a centre for each plane, and the squared distances count.
     """
-    xp = library(source)
-    totals, counts = xp.zeros((2, len(source), source.shape[3]))
-    with np.errstate(all="ignore"):
-        for images, rows in slabs(source, 24):
-            values = values_of(images, rows)
-            # Down the columns first: NumPy is slow along an axis of a few channels.
-            is_finite = xp.isfinite(values)
-            counts[images] += is_finite.sum(axis=1, dtype=np.int32).sum(axis=1)
-            finite = xp.where(is_finite, values, 0)
-            totals[images] += finite.sum(axis=1, dtype=FLOAT64).sum(axis=1)
-        return totals / xp.maximum(counts, 1)
+    value, tracer = inputs[0].astype(FLOAT64), inputs[0].tracer
+    if channels:
+        plane = tracer.position("image") * channels + tracer.position("channel")
+        distance = value - tracer.table(0, FLOAT64)(plane)
+        value = distance * distance
+    counts = abs(value) < math.inf
+    counts = counts & (inputs[1] != 0) if len(inputs) > 1 else counts
+    return [Total("add", where(counts, value, 0)), Total("add", counts.astype("uint16"))]
 
 
-def _variances(
-    source: Array, window: Window, border: Border, dtype: DType, images: slice, rows: slice
+def _finite_sums(planes: Array, mask: Array, centres: Array = None) -> Array:
+    program = PixelProgram(_finite_terms, (None if centres is None else planes.shape[-1],))
+    return reduce_pixels([planes] if mask is None else [planes, mask], program, [centres])
+
+
+def _mean_as(name: str) -> Callable[[Array, Known], Known]:
+    """It is 0 for a plane without finite values."""
+    return lambda sums, _: {name: sums[..., 0] / library(sums).maximum(sums[..., 1], 1)}
+
+
+def _summed_variances(
+    window: Window, border: Border, planes: Array, mask: Array, known: Known
 ) -> Array:
-    band = empty(source, source[images, rows].shape, dtype)
-    box_moments(source[images], band, window, border, _variance, top=rows.start, precision=dtype)
-    return band
+    """``_finite_sums`` of the local variance."""
+    is_small = planes.itemsize <= 2 and abs(border.cval) < 2**16
+    sums = library(planes).zeros((len(planes), planes.shape[-1], 2))
+
+    def summed(images: slice, rows: slice, dtype: DType) -> Array:
+        band = empty(planes, planes[images, rows].shape, dtype)
+        region = WHOLE.part(images, rows)
+        box_moments(planes[images], band, window, border, region, _variance, precision=dtype)
+        return _finite_sums(band, None if mask is None else mask[:, rows])
+
+    for images, rows in bands(planes, 24):
+        # Float32 is far quicker, and right if all variances are finite and their mean moderate.
+        if planes.dtype == FLOAT32 and not on_gpu(planes):
+            quick, pixels = summed(images, rows, FLOAT32), planes[0, rows, :, 0].size
+            counted = pixels if mask is None else np.count_nonzero(mask[0, rows, :, 0])
+            if (quick[..., 1] == counted).all() and _is_moderate(quick[..., 0] / max(counted, 1)):
+                sums[images] += quick
+                continue
+        sums[images] += summed(images, rows, FLOAT32 if is_small else FLOAT64)
+    return sums
 
 
-def _noise_by_float32(source: Array, window: Window, border: Border) -> Array:
-    """The mean local variance of each plane, quickly; only right if it is moderate."""
-    totals = np.zeros(source.shape[::3])
-    with np.errstate(all="ignore"):
-        for images, rows in slabs(source, 24):
-            band = _variances(source, window, border, FLOAT32, images, rows)
-            for top in range(0, band.shape[1], _MOST_FLOAT32_ROWS):
-                columns = band[:, top : top + _MOST_FLOAT32_ROWS].sum(axis=1)
-                totals[images] += columns.sum(axis=1, dtype=FLOAT64)
-    return totals / (source.shape[1] * source.shape[2])
-
-
-def _noise_variance(
-    source: Array, window: Window, border: Border, noise_sigma: float | None
-) -> tuple[Array, bool]:
-    """That of each plane, and whether all are known to be moderate, without waiting for a GPU."""
+def _is_moderate(variances: Any) -> bool:
     least, greatest = _MODERATE_VARIANCES
-    if noise_sigma is not None:
-        noise = noise_sigma * noise_sigma
-        return library(source).full(source.shape[::3], noise), least < noise < greatest
-    if not on_gpu(source) and float_result(source.dtype) == FLOAT32:
-        noise = _noise_by_float32(source, window, border)
-        if ((least < noise) & (noise < greatest)).all():
-            return noise, True
-    dtype = FLOAT32 if source.itemsize <= 2 and abs(border.cval) < 2**16 else FLOAT64
-    return _plane_means(source, partial(_variances, source, window, border, dtype)), False
+    return bool(np.all((least < variances) & (variances < greatest)))
 
 
 @operation(_STATISTICS_TOPIC, "float", one_window)
@@ -130,14 +136,16 @@ def local_variance(
     call, window = Call(images, channel_axis, out), parse_window(size)
     border = parse_border(mode, cval, nan_policy, partial=True)
     return call.run_windowed(
-        lambda source, result: box_moments(source, result, window, border, _variance),
+        lambda source, result, region: box_moments(
+            source, result, window, border, region, _variance
+        ),
         border,
-        window.margins,
+        window.reach,
         float_result(call.dtype, dtype),
     )
 
 
-@operation(_STATISTICS_TOPIC, "same", whole_image, {"k0": 0.8, "k2": 0.9, "gain": 1.5})
+@operation(_STATISTICS_TOPIC, "same", after_statistics, {"k0": 0.8, "k2": 0.9, "gain": 1.5})
 def enhance_local(
     images: Array,
     size: Size = 3,
@@ -180,23 +188,40 @@ def enhance_local(
     k2 = checks.number("k2", k2, k1)
     border = parse_border(mode, cval, nan_policy)
 
-    def compute(source: Array, result: Array) -> None:
-        means = _plane_means(source, lambda images, rows: source[images, rows])
-        variances = _plane_means(
-            source, lambda images, rows: (source[images, rows] - means[images, None, None]) ** 2
-        )
+    def apply(source: Array, result: Array, mask: Array, known: Known) -> None:
+        means, variances = known["means"], known["variances"]
         with np.errstate(all="ignore"):
-            bounds = [k0 * means, k1 * k1 * variances, k2 * k2 * variances]
-        statistics = library(source).stack(bounds, axis=-1)
+            bounds = library(source).stack(
+                [k0 * means, k1 * k1 * variances, k2 * k2 * variances], -1
+            )
         rule = _brightened_if_dim
         box_moments(
-            source, result, window, border, rule, [gain], statistics=statistics, precision=FLOAT64
+            source,
+            result,
+            window,
+            border,
+            WHOLE,
+            rule,
+            [gain],
+            statistics=bounds,
+            precision=FLOAT64,
         )
 
-    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
+    reductions = (
+        Reduction(lambda planes, mask, _: _finite_sums(planes, mask), _mean_as("means")),
+        Reduction(
+            lambda planes, mask, known: _finite_sums(planes, mask, known["means"]),
+            _mean_as("variances"),
+        ),
+    )
+    result_type = same_result(call.dtype, dtype)
+    statistics = Statistics(
+        reductions, 0, result_type, apply=apply, reach=window.reach, border=border
+    )
+    return run_statistics(statistics, call)
 
 
-def _mmse_reach(arguments: Arguments) -> Margins | None:
+def _mmse_reach(arguments: Arguments) -> Reach | None:
     return None if arguments["noise_sigma"] is None else one_window(arguments)
 
 
@@ -234,12 +259,41 @@ def adaptive_mmse(
         noise_sigma = checks.number("noise_sigma", noise_sigma, 0)
     border = parse_border(mode, cval, nan_policy)
 
-    def compute(source: Array, result: Array) -> None:
-        noise, is_moderate = _noise_variance(source, window, border, noise_sigma)
+    result_type = same_result(call.dtype, dtype)
+
+    def shrink(
+        source: Array, result: Array, region: Region, noise: Array, is_moderate: bool
+    ) -> None:
         # Against moderate noise, a variance outside float32's range is as good as 0 or infinite.
-        precision, known = FLOAT32 if is_moderate else None, noise[..., None]
+        precision, rule = FLOAT32 if is_moderate else None, _shrunk_to_mean
         box_moments(
-            source, result, window, border, _shrunk_to_mean, statistics=known, precision=precision
+            source,
+            result,
+            window,
+            border,
+            region,
+            rule,
+            statistics=noise[..., None],
+            precision=precision,
         )
 
-    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
+    def compute(source: Array, result: Array, region: Region) -> None:
+        noise = (noise_sigma or 0) * (noise_sigma or 0)
+        shrink(
+            source,
+            result,
+            region,
+            library(source).full(source.shape[::3], float(noise)),
+            _is_moderate(noise),
+        )
+
+    def apply(source: Array, result: Array, mask: Array, known: Known) -> None:
+        noise = known["noise"]  # looking at it would wait for a GPU
+        shrink(source, result, WHOLE, noise, not on_gpu(noise) and _is_moderate(noise))
+
+    if noise_sigma is not None:
+        return call.run_windowed(compute, border, window.reach, result_type)
+    noise = Reduction(partial(_summed_variances, window, border), _mean_as("noise"))
+    return run_statistics(
+        Statistics((noise,), 0, result_type, apply=apply, reach=window.reach, border=border), call
+    )

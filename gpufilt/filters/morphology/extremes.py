@@ -5,15 +5,14 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import TypeAlias
 
-from gpufilt.backends.primitives.extremes import footprint_extreme, rectangle_extreme
-from gpufilt.backends.primitives.pixels import run_pixels
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.primitives.extremes import window_extreme
+from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.core.arrays import Array, empty, on_gpu
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import DType, limits
-from gpufilt.core.elements import Element
+from gpufilt.core.dtypes import DType, limits, supported, working
 from gpufilt.core.forcing import chosen
-from gpufilt.core.slabs import slabs
+from gpufilt.core.regions import WHOLE, Region
+from gpufilt.core.windows import Window
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram
@@ -26,90 +25,89 @@ _LARGEST_CPU_RECTANGLE = 25  # beyond this area, the separable sweep is faster
 
 
 def find_extreme(
-    source: Array, result: Array, element: Element, largest: bool, border: Border, top: int = 0
+    source: Array,
+    result: Array,
+    window: Window,
+    largest: bool,
+    border: Border,
+    region: Region = WHOLE,
 ) -> None:
     """The greatest value of each window, or else the least."""
-    if _may_be_empty(element, border):
-        combine_extremes(source, result, element, _greatest if largest else _least, border, top)
+    if _may_be_empty(window, border):
+        combine_extremes(source, result, window, _greatest if largest else _least, border, region)
     else:
-        _find(source, result, element, largest, border, top)
+        _find(source, result, window, largest, border, region)
 
 
 def combine_extremes(
-    source: Array, result: Array, element: Element, rule: Rule, border: Border, top: int = 0
+    source: Array, result: Array, window: Window, rule: Rule, border: Border, region: Region = WHOLE
 ) -> None:
-    if border.mode != "shrink" and _algorithm(source, element, border) == "network":
-        program = WindowProgram(_both_by_network, (element, rule, result.dtype))
-        run_window(source, result, program, border, top=top)
+    if not border.shrinks and _algorithm(source, window, border) == "network":
+        program = WindowProgram(_both_by_network, (window, rule, result.dtype))
+        run_window([source], [result], program, border, region=region)
         return
-    joining = PixelProgram(_joined, (rule, result.dtype))
-    for images, rows in slabs(result, 2 * source.itemsize):
-        band, first = result[images, rows], top + rows.start
-        inputs = [empty(source, band.shape, source.dtype) for _ in range(2)]
-        for extreme, largest in zip(inputs, (True, False), strict=True):
-            _find(source[images], extreme, element, largest, border, first)
-        if _may_be_empty(element, border):
-            inputs.append(source[images, first : top + rows.stop])
-        run_pixels(band, joining, inputs)
+    inputs = [empty(source, result.shape, source.dtype) for _ in range(2)]
+    for extreme, largest in zip(inputs, (True, False), strict=True):
+        _find(source, extreme, window, largest, border, region)
+    if _may_be_empty(window, border):
+        inputs.append(region.crop(source, result))
+    run_pixels(inputs, result, PixelProgram(_joined, (rule, result.dtype)))
 
 
-def extreme_of_taps(taps: Taps, element: Element, largest: bool, row: int = 0) -> Value:
+def scratch_of(images: Array, window: Window, border: Border, combines: bool) -> int:
+    """The bytes for each sample that ``combine_extremes``, or else ``find_extreme``, takes."""
+    if combines:
+        needs = border.shrinks or _algorithm(images, window, border) != "network"
+    else:
+        needs = _may_be_empty(window, border)
+    return 2 * working(supported(images.dtype, "images")).itemsize * needs
+
+
+def extreme_of_taps(taps: Taps, window: Window, largest: bool, row: int = 0) -> Value:
     """In a window program, the extreme of the output that lies ``row`` rows down."""
     # Going line by line lets the outputs of a column share each line's extreme.
     pick = maximum if largest else minimum
-    lines = groupby(element.offsets(), key=lambda offset: offset[0])
+    lines = groupby(window.offsets(), key=lambda offset: offset[0])
     return pick(*(pick(*(taps[row + y, x] for y, x in line)) for _, line in lines))
 
 
-def _may_be_empty(element: Element, border: Border) -> bool:
-    if border.mode != "shrink" or element.is_rectangle:
+def _may_be_empty(window: Window, border: Border) -> bool:
+    if not border.shrinks or window.is_box:
         return False
-    return not element.window.footprint[element.margins.above, element.margins.left]
+    return not window.footprint[window.reach.before]
 
 
-def _algorithm(source: Array, element: Element, border: Border) -> str:
-    general = "separable" if element.is_rectangle else "boxes"
+def _algorithm(source: Array, window: Window, border: Border) -> str:
+    general = "separable" if window.is_box else "boxes"
     if border.omit_nan and source.dtype.kind == "f":
         return chosen("extremes", general).replace("network", general)
-    window = element.window
-    is_small = max(window.rows, window.columns) <= _LONGEST_NETWORK_SIDE
-    if element.is_rectangle and not on_gpu(source):
+    is_small = max(window.shape) <= _LONGEST_NETWORK_SIDE
+    if window.is_box and not on_gpu(source):
         is_small = is_small and window.area <= _LARGEST_CPU_RECTANGLE
     return chosen("extremes", "network" if is_small else general)
 
 
 def _find(
-    source: Array, result: Array, element: Element, largest: bool, border: Border, top: int
+    source: Array, result: Array, window: Window, largest: bool, border: Border, region: Region
 ) -> None:
-    algorithm = _algorithm(source, element, border)
-    if algorithm == "network":
-        if border.mode == "shrink":
+    if _algorithm(source, window, border) == "network":
+        if border.shrinks:
             ends = (-math.inf, math.inf) if source.dtype.kind == "f" else limits(source.dtype)
-            border = Border("constant", ends[not largest])
+            border = Border.everywhere("constant", ends[not largest])
         run_window(
-            source, result, WindowProgram(extreme_of_taps, (element, largest)), border, top=top
+            [source],
+            [result],
+            WindowProgram(extreme_of_taps, (window, largest)),
+            border,
+            region=region,
         )
         return
-    if element.is_rectangle:
-        element = _within(element, *source.shape[1:3])
-    is_separable = element.is_rectangle and algorithm == "separable"
-    primitive = rectangle_extreme if is_separable else footprint_extreme
-    primitive(source, result, element, largest, border, top)
+    window_extreme(source, result, window, largest, border, region)
 
 
-def _within(rectangle: Element, rows: int, columns: int) -> Element:
-    """In any mode, a rectangle finds nothing new beyond the length of the image."""
-    above, below, left, right = rectangle.margins
-    if max(above, below) <= rows and max(left, right) <= columns:
-        return rectangle
-    return Element.rectangle(
-        min(above, rows), min(below, rows), min(left, columns), min(right, columns)
-    )
-
-
-def _both_by_network(taps: Taps, element: Element, rule: Rule, result: DType) -> Value:
+def _both_by_network(taps: Taps, window: Window, rule: Rule, result: DType) -> Value:
     # A NaN is the greatest key, so it reaches the result whatever its type.
-    return rule(extreme_of_taps(taps, element, True), extreme_of_taps(taps, element, False), result)
+    return rule(extreme_of_taps(taps, window, True), extreme_of_taps(taps, window, False), result)
 
 
 def _joined(inputs: Sequence[Value], rule: Rule, result: DType) -> Value:

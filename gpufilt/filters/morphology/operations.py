@@ -7,16 +7,16 @@ from numpy.typing import DTypeLike
 
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import same_result
-from gpufilt.core.elements import Element
+from gpufilt.core.dtypes import same_result, working
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
-from gpufilt.core.windows import Margins, Size, parse_window
-from gpufilt.filters.call import Call
-from gpufilt.filters.morphology.extremes import combine_extremes, find_extreme
+from gpufilt.core.windows import Reach, Size, Window, parse_window
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.shared_docs import on_partial_windows
+from gpufilt.filters.morphology.extremes import combine_extremes, find_extreme, scratch_of
 from gpufilt.filters.morphology.openings import open_or_close, residue
-from gpufilt.filters.operation import operation
-from gpufilt.filters.shared_docs import on_partial_windows
 from gpufilt.lang.arithmetic import difference, halfway
 
 _ORDER = "Order statistics"
@@ -35,7 +35,7 @@ class _Job(NamedTuple):
 
     def run(
         self,
-        method: Callable[[Array, Array, Element, Any, Border], None],
+        method: Callable[[Array, Array, Window, Any, Border, Region], None],
         variant: object,
         dtype: DTypeLike | None = None,
         twice: bool = False,
@@ -43,23 +43,21 @@ class _Job(NamedTuple):
         call, size, footprint, mode, cval, nan_policy = self
         window = parse_window(size, footprint)
         border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True)
-        element, result_type = Element.centred(window), same_result(call.dtype, dtype)
 
-        def compute(source: Array, result: Array) -> None:
-            method(source, result, element, variant, border)
+        def compute(source: Array, result: Array, region: Region) -> None:
+            method(source, result, window, variant, border, region)
 
-        if mode != "keep":
-            return call.run(compute, result_type)
-        frame = _there_and_back(window.reach) if twice else window.reach
-        return call.run_windowed(compute, border, frame, result_type)
-
-
-def _there_and_back(margins: Margins) -> Margins:
-    above, below, left, right = margins
-    return margins.then(Margins(below, above, right, left))
+        reach = _there_and_back(window.marked_reach) if twice else window.marked_reach
+        scratch = scratch_of(call.images, window, border, method is combine_extremes)
+        scratch += working(call.dtype).itemsize * (method is residue)
+        return call.run_windowed(compute, border, reach, same_result(call.dtype, dtype), scratch)
 
 
-def _two_windows(arguments: Arguments) -> Margins:
+def _there_and_back(reach: Reach) -> Reach:
+    return reach.then(reach.mirrored())
+
+
+def _two_windows(arguments: Arguments) -> Reach:
     return _there_and_back(one_window(arguments))
 
 

@@ -8,13 +8,15 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from gpufilt.backends.primitives.positions import run_positioned
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array
+from gpufilt.core.arrays import Array, upload
 from gpufilt.core.dtypes import FLOAT64, DType, float_result
+from gpufilt.core.greyscale import GreyScale
 from gpufilt.core.layout import Layout
-from gpufilt.core.placement import placement
-from gpufilt.filters.call import Call
+from gpufilt.core.regions import Region, placement
+from gpufilt.engine.call import Call
+from gpufilt.engine.stage import Stage
 from gpufilt.filters.linear.precision import suits_float32
 from gpufilt.lang import randomness
 from gpufilt.lang.pixel import PixelProgram
@@ -29,18 +31,26 @@ TOPIC = "Noise"
 _DISTRIBUTIONS = get_args(Distribution)
 _GREATEST_ORDER = 1000  # beyond it, float32 is too coarse for the test that accepts a draw
 _GOLDEN = 0x9E3779B97F4A7C15
-_KEY_PARAMETERS = 2
+# The parameters of every model: two words of the key, then these; its own follow.
+_CORNERS, _FIRST_ROW, _OWN_PARAMETERS = range(2, 5)
 
 
 class Sample:
     """One sample as a model sees it. ``kind`` is the float type to compute in."""
 
     def __init__(self, inputs: Sequence[Value], kind: str) -> None:
-        self.stored, self.column, self.row, self.channel, *self._image = inputs
+        (self.stored,), tracer = inputs, inputs[0].tracer
+        corners, image = tracer.table(_CORNERS, "uint32"), tracer.position("image")
+        column, row, channel, *self._image = (corners(image * 5 + word) for word in range(5))
+        self.column, self.channel = (
+            column + tracer.position("column"),
+            channel + tracer.position("channel"),
+        )
+        self.row = row + tracer.parameter(_FIRST_ROW, "uint32") + tracer.position("row")
         self.kind, self.value = kind, self.stored.astype(kind)
 
     def parameter(self, index: int, dtype: str | None = None) -> Value:
-        return self.stored.tracer.parameter(_KEY_PARAMETERS + index, dtype or self.kind)
+        return self.stored.tracer.parameter(_OWN_PARAMETERS + index, dtype or self.kind)
 
     def words(self, draw: int = 0) -> list[Value]:
         """Four random uint32 of this sample alone; each ``draw`` gives others."""
@@ -73,7 +83,7 @@ class Sample:
         return size if method == "exponential" else where(words[2] < 2**31, size, -size)
 
     def _words(self, column: Value, row: Value, draw: int) -> list[Value]:
-        low, high = (self.stored.tracer.parameter(n, "uint32") for n in range(_KEY_PARAMETERS))
+        low, high = (self.stored.tracer.parameter(n, "uint32") for n in range(2))
         counter = (column, row, self.channel + self._image[1], self._image[0])
         return randomness.philox(counter, (low, high + draw * _GOLDEN % 2**32))
 
@@ -100,18 +110,23 @@ def run_model(
     model: Callable[..., Value],
     arguments: tuple[Hashable, ...],
     parameters: Sequence[float],
+    scale: GreyScale | None = None,
 ) -> Array:
-    """The images through ``model(sample, *arguments)``."""
+    """The images through ``model(sample, *arguments)``, once they are held against ``scale``."""
     wide = FLOAT64 in (float_result(call.dtype), float_result(result))
     wide = wide or not suits_float32(*parameters)
     program = PixelProgram(_build, (model, "float64" if wide else "float32", *arguments))
     origin = placement(call.layout.shape).origin
 
-    def compute(source: Array, out: Array) -> None:
-        corners = (_few_corners if len(source) <= 64 else _corners)(call.layout, origin)
-        run_positioned(source, out, program, corners, (key % 2**32, key >> 32, *parameters))
+    def compute(source: Array, out: Array, region: Region) -> None:
+        if scale is not None:
+            scale.check(source)
+        corners = upload(source, _corners(call.layout, origin)[region.images])
+        run_pixels(
+            [source], out, program, (key % 2**32, key >> 32, corners, region.first, *parameters)
+        )
 
-    return call.run(compute, result)
+    return call.run(Stage(compute, result, folds=True))
 
 
 def _build(
@@ -120,9 +135,11 @@ def _build(
     return model(Sample(inputs, kind), *arguments)
 
 
+@functools.lru_cache(maxsize=4)
 def _corners(layout: Layout, origin: tuple[int, ...]) -> np.ndarray[Any, Any]:
     """The position in the whole array of the first sample of each image that primitives see.
 
+    That is five uint32: its column, row and channel, and two words that name the image.
     An image's number weighs its batch indices by constants, the last by 1. Unlike a flat index, it
     does not depend on the batch's shape.
     """
@@ -138,6 +155,3 @@ def _corners(layout: Layout, origin: tuple[int, ...]) -> np.ndarray[Any, Any]:
     corners[..., :2] = origin[column_axis] % 2**32, origin[row_axis] % 2**32
     corners[..., 2], corners[..., 3], corners[..., 4] = channels, numbers, numbers >> np.uint64(32)
     return corners.reshape(-1, 5)
-
-
-_few_corners = functools.lru_cache(maxsize=32)(_corners)

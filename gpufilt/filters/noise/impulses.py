@@ -9,11 +9,12 @@ from numpy.typing import DTypeLike
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType, limits, same_result, working
-from gpufilt.core.greyscale import ValueRange, grey_scale
+from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis, Layout
-from gpufilt.core.placement import placement
+from gpufilt.core.regions import placement
 from gpufilt.core.registry import one_pixel
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.noise.generator import (
     TOPIC,
     Distribution,
@@ -22,7 +23,6 @@ from gpufilt.filters.noise.generator import (
     parse_distribution,
     run_model,
 )
-from gpufilt.filters.operation import operation
 from gpufilt.lang.randomness import shuffled
 from gpufilt.lang.values import Value, clamp, fma, where
 
@@ -66,12 +66,12 @@ def _lottery(layout: Layout, amount: float, salt: float, exact: bool) -> tuple[i
 
 def _ends(
     call: Call, low: Any, high: Any, levels: int | None, value_range: ValueRange | None
-) -> tuple[float, float]:
+) -> tuple[float, float, GreyScale | None]:
+    scale = None
     if low is None or high is None or levels is not None or value_range is not None:
         scale = grey_scale(call.dtype, levels, value_range)
-        scale.check(call.images)
         low, high = scale.low if low is None else low, scale.high if high is None else high
-    return low, high
+    return low, high, scale
 
 
 def _storable(name: str, value: Any, dtype: DType, is_default: bool) -> float:
@@ -165,4 +165,4 @@ def add_impulse_noise(
     if distribution is not None:
         parameters += (*_spread(distribution, scale, offset, low, high), order)
     arguments = (exact, distribution and method, working(result).name)
-    return run_model(call, result, key, _impulses, arguments, parameters)
+    return run_model(call, result, key, _impulses, arguments, parameters, ends[2])

@@ -9,7 +9,8 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import one_pixel
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.noise.generator import (
     TOPIC,
     Distribution,
@@ -18,7 +19,6 @@ from gpufilt.filters.noise.generator import (
     parse_distribution,
     run_model,
 )
-from gpufilt.filters.operation import operation
 from gpufilt.lang.elementary import expm1, power, sin_cos_of_turns
 from gpufilt.lang.values import Value, fma, maximum, where
 

@@ -9,7 +9,7 @@ from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.greyscale import natural_scale
 from gpufilt.core.layout import ChannelAxis, Layout
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
 
 TOPIC = "Measuring and choosing"
 EXAMPLE = {"reference": np.resize(np.arange(251, dtype=np.uint8), (37, 45, 3))}

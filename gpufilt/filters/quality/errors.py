@@ -6,19 +6,19 @@ from typing import Literal
 
 import numpy as np
 
-from gpufilt.backends.primitives.totals import sum_pixels
+from gpufilt.backends.primitives.programs import sum_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
-from gpufilt.filters.operation import operation
+from gpufilt.engine.operation import operation
 from gpufilt.filters.quality.comparison import EXAMPLE, TOPIC, Comparison, holds_negatives
-from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.values import Value, maximum, minimum
 
 
-def _squared_difference(inputs: Sequence[Value]) -> Value:
+def _squared_difference(inputs: Sequence[Value]) -> list[Total]:
     first, second = inputs
     if first.type == second.type and first.dtype.kind != "f":
         # As integers, since float64 cannot tell large ones apart; unsigned, since in CUDA a signed
@@ -30,11 +30,11 @@ def _squared_difference(inputs: Sequence[Value]) -> Value:
     return _square([gap])
 
 
-def _square(inputs: Sequence[Value]) -> Value:
+def _square(inputs: Sequence[Value]) -> list[Total]:
     dtype = inputs[0].dtype
     square = _square_type(dtype)
     value = inputs[0].astype(square if square == FLOAT64 else f"{dtype.kind}{square.itemsize}")
-    return (value * value).astype(square)
+    return [Total("add", (value * value).astype(square))]
 
 
 def _square_type(dtype: DType) -> DType:
@@ -43,12 +43,11 @@ def _square_type(dtype: DType) -> DType:
 
 
 def _squared_error(reference: Array, images: Array) -> Array:
-    terms = _square_type(images.dtype) if images.dtype == reference.dtype else FLOAT64
-    return sum_pixels(images, PixelProgram(_squared_difference), [reference], terms=terms)
+    return sum_pixels([images, reference], PixelProgram(_squared_difference))
 
 
 def _energy(images: Array) -> Array:
-    return sum_pixels(images, PixelProgram(_square), terms=_square_type(images.dtype))
+    return sum_pixels([images], PixelProgram(_square))
 
 
 def _mean_squared_error(reference: Array, images: Array) -> Array:

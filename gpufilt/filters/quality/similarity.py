@@ -5,21 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels, sum_pixels
 from gpufilt.backends.primitives.sums import weighted_sums
-from gpufilt.backends.primitives.totals import sum_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, empty, library, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64
 from gpufilt.core.layout import MAX_INTERLEAVED, ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import whole_image
-from gpufilt.core.slabs import slabs
+from gpufilt.core.tiling import bands
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import MAX_SIDE, parse_odd_size
-from gpufilt.filters.operation import operation
+from gpufilt.engine.operation import operation
 from gpufilt.filters.quality.comparison import EXAMPLE, TOPIC, Comparison
-from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.sums import Summed, SumProgram
 from gpufilt.lang.values import Value, where
 
@@ -41,14 +41,14 @@ def _average(summed: Summed, squared: bool) -> Value:
     return summed.sums[0]
 
 
-def _index(inputs: Sequence[Value]) -> Value:
+def _index(inputs: Sequence[Value]) -> list[Total]:
     """From the local moments of u = x + y and v = x - y: four averages where x and y need five."""
     u, u_squared, v, v_squared, counts = inputs
     c1, c2, correction = (u.tracer.parameter(index, FLOAT64) for index in range(3))
     of_u, of_v = (u_squared - u * u) * correction + c2 * 2, (v_squared - v * v) * correction
     brightness = u * u + c1 * 2
     index = (brightness - v * v) * (of_u - of_v) / ((brightness + v * v) * (of_u + of_v))
-    return where(counts > 0, index, 0)
+    return [Total("add", where(counts > 0, index, 0))]
 
 
 def _band_totals(
@@ -56,20 +56,20 @@ def _band_totals(
 ) -> Array:
     """The index, summed over the pixels whose window lies within these rows."""
     count, rows, columns, channels = images.shape
-    half, shape = weights.rows // 2, (count, rows - weights.rows + 1, columns, channels)
+    half, shape = weights.shape[0] // 2, (count, rows - weights.shape[0] + 1, columns, channels)
     combined, moments = empty(images, images.shape, FLOAT64), []
     # The index multiplies four values, which stay in range if white is about 1.
     scale = 2.0 ** -max(math.frexp(span)[1], -1000)
     parameters = ((_K1 * span * scale) ** 2, (_K2 * span * scale) ** 2, correction)
     for sign in (1, -1):
-        run_pixels(combined, PixelProgram(_combined), [images, reference], [scale, sign * scale])
+        run_pixels([images, reference], combined, PixelProgram(_combined), [scale, sign * scale])
         for squared in (False, True):
             moments.append(empty(images, shape, FLOAT64))
             program = SumProgram(FLOAT64, _powers, _average, (squared,))
-            weighted_sums(combined, moments[-1], program, weights, Border(), top=half)
+            weighted_sums(combined, moments[-1], program, weights, Border(), region=Region((half,)))
     counts = library(images).zeros((1, *shape[1:]), np.uint8)
     counts[:, :, half : columns - half] = 1
-    return sum_pixels(moments[0], PixelProgram(_index), [*moments[1:], counts], parameters)
+    return sum_pixels([*moments, counts], PixelProgram(_index), parameters)
 
 
 def _window(size: int | None, sigma: float | None) -> tuple[Weights, float]:
@@ -121,7 +121,7 @@ def ssim(
     """
     comparison = Comparison(reference, images, channel_axis)
     weights, correction = _window(size, sigma)
-    span, side = comparison.data_range(data_range), weights.rows
+    span, side = comparison.data_range(data_range), weights.shape[0]
     rows, columns, channels = comparison.images.layout.planes[1:]
     if 0 < min(rows, columns) < side:
         raise ValueError(
@@ -131,7 +131,7 @@ def ssim(
     def compute(reference: Array, images: Array) -> Array:
         totals, budget = library(images).zeros(len(images)), 0 if on_gpu(images) else _HOST_BUDGET
         inner = images[:, side - 1 :]
-        for batch, band in slabs(inner, 5 * 8, least_rows=4 * side, budget=budget):
+        for batch, band in bands(inner, 5 * 8, least_rows=4 * side, budget=budget):
             for first in range(0, channels, MAX_INTERLEAVED):
                 part = np.s_[
                     :, band.start : band.stop + side - 1, :, first : first + MAX_INTERLEAVED

@@ -1,20 +1,23 @@
-"""The adaptive median: one network for the small windows, and growth for the few that go on."""
+"""The adaptive median: one network for the small windows, and loops for the few that go on."""
 
-from gpufilt.backends.primitives.growth import grow_medians
-from gpufilt.backends.primitives.windows import run_window
+from collections.abc import Sequence
+
+from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, on_gpu
+from gpufilt.core.arrays import Array, empty, on_gpu
 from gpufilt.core.borders import Mode, NanPolicy, parse_border
-from gpufilt.core.elements import Element
+from gpufilt.core.dtypes import working
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
-from gpufilt.core.windows import MAX_SIDE, Margins, Window, parse_odd_size
-from gpufilt.filters.call import Call
+from gpufilt.core.windows import MAX_SIDE, Reach, Window, parse_odd_size
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.morphology.extremes import extreme_of_taps
-from gpufilt.filters.operation import operation
+from gpufilt.lang.loops import Step, loop, nth_least, over_box
 from gpufilt.lang.selection import sorted_ranks
-from gpufilt.lang.values import Value, where
+from gpufilt.lang.values import Operand, Value, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 _LARGEST_NETWORK = 7
@@ -25,9 +28,9 @@ def _parse_max_size(max_size: int) -> int:
     return parse_odd_size(checks.integer("max_size", max_size, 3, MAX_SIDE), "max_size")
 
 
-def _largest_window(arguments: Arguments) -> Margins:
+def _largest_window(arguments: Arguments) -> Reach:
     size = _parse_max_size(arguments["max_size"])
-    return Margins.around(size, size)
+    return Reach.around(size, size)
 
 
 @operation("Order statistics", "exact", _largest_window)
@@ -63,17 +66,72 @@ def adaptive_median(
     call, max_size = Call(images, channel_axis, out), _parse_max_size(max_size)
     border = parse_border(mode, cval, nan_policy, exact=call.dtype)
 
-    def compute(source: Array, result: Array) -> None:
-        settled = 1
-        if chosen("adaptive", "network") == "network":
-            is_wide = on_gpu(source) and source.itemsize == 8
-            settled = min(max_size, _LARGEST_WIDE_NETWORK_GPU if is_wide else _LARGEST_NETWORK)
-            program = WindowProgram(_by_network, (settled,), propagate_nan=False)
-            run_window(source, result, program, border)
-        if settled < max_size:
-            grow_medians(source, result, settled, max_size, border)
+    settled, reach = 1, Reach.around(max_size, max_size)
+    if chosen("adaptive", "network") == "network":
+        is_wide = on_gpu(call.images) and call.dtype.itemsize == 8
+        settled = min(max_size, _LARGEST_WIDE_NETWORK_GPU if is_wide else _LARGEST_NETWORK)
+    grows = settled < max_size
 
-    return call.run_windowed(compute, border, Margins.around(max_size, max_size))
+    def compute(source: Array, result: Array, region: Region) -> None:
+        small = region.crop(source, result)
+        if settled > 1:
+            small = empty(source, result.shape, source.dtype) if grows else result
+            network = WindowProgram(_by_network, (settled,), propagate_nan=False)
+            run_window([source], [small], network, border, (), region)
+        if grows:
+            growth = WindowProgram(_by_growth, (), (None, source.dtype), propagate_nan=False)
+            radii = settled // 2, max_size // 2
+            run_window([source, small], [result], growth, border, radii, region, reach)
+
+    return call.run_windowed(compute, border, reach, scratch=grows * working(call.dtype).itemsize)
+
+
+def _by_growth(taps: Taps, small: Taps) -> Value:
+    """``small`` has the results of windows up to the first parameter's radius; the rest grow on.
+
+    No median is needed to grow: it is an extreme just if that fills over half of the window.
+    """
+    tracer, pixel = taps.tracer, taps[0, 0]
+    settled, most = (tracer.parameter(index, "int32") for index in range(2))
+    # Counts share their lanes with keys, so those have at least 32 bits.
+    kind = "int32" if pixel.dtype.itemsize < 4 else pixel.type
+    one, yes = tracer.constant(1, "int32"), tracer.constant(True, bool)
+
+    def key_at(*offsets: Operand) -> Value:
+        return _unsigned_zero(taps[offsets]).ordinal().astype(kind)
+
+    def grow(turn: Value, grows: Value, *before: Value) -> list[Value]:
+        radius = turn + 1
+        half = radius * (radius + 1) * 2
+
+        def along_ring(
+            step: Value, low: Value, high: Value, lows: Value, highs: Value
+        ) -> list[Value]:
+            at = step - radius
+            for offsets in ((-radius, at), (at, radius), (radius, -at), (-at, -radius)):
+                key = key_at(*offsets)
+                lows = where(key < low, 1, lows + (key == low).astype("int32"))
+                highs = where(key > high, 1, highs + (key == high).astype("int32"))
+                low, high = minimum(low, key), maximum(high, key)
+            return [low, high, lows, highs]
+
+        def each(visit: Step, state: Sequence[Value]) -> list[Value]:
+            corner, sides = [-radius] * 2, [radius * 2 + 1] * 2
+            return over_box(corner, sides, lambda at, *now: visit(key_at(*at), *now), state)
+
+        low, high, lows, highs = extremes = loop(radius * 2, along_ring, before[2:])
+        has_nan = pixel.from_ordinal(high).is_nan() if pixel.is_key else ~yes
+        stops = (lows <= half) & (highs <= half) & ~has_nan
+        is_impulse = stops & ((own == low) | (own == high)) & (radius > settled) & grows
+        median = nth_least(each, half, low, where(is_impulse, high, low))
+        picked = where(stops, own, where((highs > half) | has_nan, high, low))
+        return [~(stops | has_nan), where(is_impulse, median, picked), radius, *extremes]
+
+    own = key_at(0, 0)
+    state = [yes, own, one, own, own, one, one]
+    _, picked, radius, *_ = loop(most, grow, state, lambda grows, *_: grows)
+    grown = pixel.from_ordinal(where(picked == own, pixel.ordinal().astype(kind), picked))
+    return where(radius > settled, grown.number(), small[0, 0])
 
 
 def _by_network(taps: Taps, max_size: int) -> list[Value]:
@@ -81,9 +139,9 @@ def _by_network(taps: Taps, max_size: int) -> list[Value]:
     pixels = [taps[row, 0] for row in range(taps.rows)]
     results: dict[int, Value] = {}
     for size in range(max_size, 1, -2):
-        element, middle = Element.centred(Window(size, size)), size * size // 2
-        for row, ranked in enumerate(sorted_ranks(taps, element.window, middle, middle)):
-            extremes = (extreme_of_taps(taps, element, largest, row) for largest in (False, True))
+        window, middle = Window((size, size)), size * size // 2
+        for row, ranked in enumerate(sorted_ranks(taps, window, middle, middle)):
+            extremes = (extreme_of_taps(taps, window, largest, row) for largest in (False, True))
             own, median, low, high = map(_unsigned_zero, (pixels[row], *ranked, *extremes))
             picked = where((low < own) & (own < high), own, median)
             picked = where((low < median) & (median < high), picked, results.get(row, median))

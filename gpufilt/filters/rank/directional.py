@@ -1,21 +1,22 @@
 """Medians along the four lines through a pixel, which keep the thin lines that a median erases."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
-from gpufilt.backends.primitives.lines import line_ranks
-from gpufilt.backends.primitives.pixels import run_pixels
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.primitives.programs import run_pixels, run_window
+from gpufilt.backends.primitives.rank import line_ranks
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, on_gpu
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
+from gpufilt.core.dtypes import working
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
-from gpufilt.core.slabs import slabs
-from gpufilt.core.windows import Margins, Window, parse_odd_size
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.core.windows import Reach, Window, parse_odd_size
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.lang.networks import merge, select, sort
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.selection import sorted_ranks
@@ -45,16 +46,21 @@ class _Rule(NamedTuple):
     upper: Callable[..., Value]
 
     @property
-    def margins(self) -> Margins:
+    def planes(self) -> int:
+        """How many ranks the lines offer in all."""
+        return len(self.steps) * (1 if self.r == self.size // 2 else 2)
+
+    @property
+    def reach(self) -> Reach:
         down, across = self.steps[-1]  # the only line, or a diagonal
-        return Margins.around(self.size if down else 1, self.size if across else 1)
+        return Reach.around(self.size if down else 1, self.size if across else 1)
 
 
 def _by_network(taps: Taps, rule: _Rule) -> list[Value]:
     half, rows = rule.size // 2, 4 if rule.size <= 11 else 2 if rule.size <= 17 else 1
     # Neighbours in a column share most of their line, and its median serves as both bounds.
     shares = rule.r == half > 1 and rows > 1 and _DOWN in rule.steps
-    medians = sorted_ranks(taps, Window(rule.size, 1), half, half, rows) if shares else []
+    medians = sorted_ranks(taps, Window((rule.size, 1)), half, half, rows) if shares else []
     outputs = []
     for row in range(rows):
         offers = [
@@ -86,30 +92,29 @@ def _from_line_ranks(inputs: Sequence[Value], rule: _Rule) -> Value:
     return where(maximum(*highs).is_nan(), result.nan_key(), result) if result.is_key else result
 
 
-def _by_sliding(source: Array, result: Array, rule: _Rule, border: Border) -> None:
+def _by_sliding(rule: _Rule, border: Border, source: Array, result: Array, region: Region) -> None:
     # Index r of a whole line bounds the pixel just as the r-th value of the others does.
-    lines = len(rule.steps)
-    planes = lines if rule.r == rule.size // 2 else 2 * lines
-    program = PixelProgram(_from_line_ranks, (rule,))
-    for images, rows in slabs(source, planes * source.itemsize, least_rows=64):
-        band = result[images, rows]
-        ranks = [empty(source, band.shape, source.dtype) for _ in range(planes)]
-        for step, low, high in zip(rule.steps, ranks, ranks[-lines:], strict=False):
-            line_ranks(source[images], low, high, step, rule.size, rule.r, border, rows.start)
-        run_pixels(band, program, [source[images, rows], *ranks])
+    ranks = [empty(source, result.shape, source.dtype) for _ in range(rule.planes)]
+    for step, low, high in zip(rule.steps, ranks, ranks[-len(rule.steps) :], strict=False):
+        line_ranks(source, low, high, step, rule.size, rule.r, border, region)
+    run_pixels(
+        [region.crop(source, result), *ranks], result, PixelProgram(_from_line_ranks, (rule,))
+    )
 
 
 def _apply(call: Call, rule: _Rule, mode: Mode, cval: float, nan_policy: NanPolicy) -> Array:
     border = parse_border(mode, cval, nan_policy, exact=call.dtype)
+    longest = _LONGEST_NETWORK_GPU if on_gpu(call.images) else _LONGEST_NETWORK_CPU
+    if chosen("lines", "network" if rule.size <= longest else "sliding") != "network":
+        scratch = rule.planes * working(call.dtype).itemsize
+        return call.run_windowed(
+            partial(_by_sliding, rule, border), border, rule.reach, scratch=scratch
+        )
 
-    def compute(source: Array, result: Array) -> None:
-        longest = _LONGEST_NETWORK_GPU if on_gpu(source) else _LONGEST_NETWORK_CPU
-        if chosen("lines", "network" if rule.size <= longest else "sliding") == "network":
-            run_window(source, result, WindowProgram(_by_network, (rule,)), border)
-        else:
-            _by_sliding(source, result, rule, border)
+    def compute(source: Array, result: Array, region: Region) -> None:
+        run_window([source], [result], WindowProgram(_by_network, (rule,)), border, (), region)
 
-    return call.run_windowed(compute, border, rule.margins)
+    return call.run_windowed(compute, border, rule.reach)
 
 
 def _medians(size: int, lower: Callable[..., Value], upper: Callable[..., Value]) -> _Rule:
@@ -127,8 +132,8 @@ def _one_line(size: int, direction: Direction) -> _Rule:
     return _medians(size, minimum, maximum)._replace(steps=(step,))
 
 
-def _line_reach(arguments: Arguments) -> Margins:
-    return _one_line(arguments["size"], arguments["direction"]).margins
+def _line_reach(arguments: Arguments) -> Reach:
+    return _one_line(arguments["size"], arguments["direction"]).reach
 
 
 @operation(_TOPIC, "exact", _line_reach)

@@ -5,40 +5,31 @@ from functools import reduce
 from itertools import groupby
 from operator import add
 
-from gpufilt.backends.primitives.ranks import Rank
+from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.dtypes import FLOAT32
 from gpufilt.core.windows import Window
 from gpufilt.lang.carrying import with_carrying
-from gpufilt.lang.selection import sorted_ranks
+from gpufilt.lang.selection import sharing, sorted_ranks
 from gpufilt.lang.values import Value, where
 from gpufilt.lang.window import Taps, WindowProgram, trace_window
 
 
 def whole_windows(window: Window, rank: Rank, gpu: bool) -> WindowProgram:
-    group, carries = _sharing(window, gpu)
+    group, carries = sharing(window, gpu)
     return WindowProgram(_at_index, (window, rank.among(window.area), group), carries=carries)
 
 
 def omitting_nan(window: Window, rank: Rank, gpu: bool) -> WindowProgram:
-    group, carries = _sharing(window, gpu)
+    group, carries = sharing(window, gpu)
     arguments = (window, rank, min(group, 4))
     return WindowProgram(_among_numbers, arguments, propagate_nan=False, carries=carries)
 
 
 @functools.lru_cache(maxsize=256)
 def steps_per_pixel(program: WindowProgram) -> float:
-    traced = trace_window(program._replace(propagate_nan=False), FLOAT32, FLOAT32, 1, 0)
-    graph = with_carrying(traced.graph).graph if program.carries else traced.graph
+    traced = trace_window(program._replace(propagate_nan=False), [FLOAT32], [FLOAT32], 1, 0)
+    graph = with_carrying(traced.graph, traced.rows).graph if program.carries else traced.graph
     return graph.count("min", "max", "select", "add", "eq", "le") / traced.rows
-
-
-def _sharing(window: Window, gpu: bool) -> tuple[int, bool]:
-    """How many outputs share a run of the network, and whether values are carried to the next."""
-    if window.rows <= 3:
-        return (4 if window.columns <= 15 else min(window.rows, 2)), False
-    if window.packed is None and max(window.rows, window.columns) <= (7 if gpu else 5):
-        return 8, not gpu
-    return 4, not gpu
 
 
 def _at_index(taps: Taps, window: Window, index: int, group: int) -> list[Value]:

@@ -2,18 +2,20 @@
 
 from typing import Literal
 
-from gpufilt.backends.primitives.ranks import Rank
+from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Mode, NanPolicy, parse_border
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, Window, parse_window
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.shared_docs import on_partial_windows
+from gpufilt.engine.stage import Stage
 from gpufilt.filters.rank.selecting import select_rank
 from gpufilt.filters.rank.threshold import restore_close
-from gpufilt.filters.shared_docs import on_partial_windows
 
 _TOPIC = "Order statistics"
 
@@ -29,14 +31,13 @@ def _apply(
 ) -> Array:
     border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True)
 
-    def compute(source: Array, result: Array) -> None:
-        select_rank(source, result, window, wanted, border)
+    def compute(source: Array, result: Array, region: Region) -> None:
+        select_rank(source, result, window, wanted, border, region)
         if threshold is not None:
-            restore_close(source, result, threshold)
+            restore_close(region.crop(source, result), result, threshold)
 
-    if mode == "keep":
-        return call.run_windowed(compute, border, window.reach)
-    return call.run(compute)
+    folds = threshold is None and not border.shrinks
+    return call.run(Stage(compute, call.dtype, window.marked_reach, border, folds=folds))
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -108,7 +109,7 @@ def rank(
     """
     call, window = Call(images, channel_axis, out), parse_window(size, footprint)
     area = window.area
-    wanted = Rank.index(checks.integer("rank", rank, -area, area - 1) % area, area)
+    wanted = Rank.at(checks.integer("rank", rank, -area, area - 1) % area, area)
     return _apply(call, window, wanted, mode, cval, nan_policy)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core.arrays import Array
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, maximum, minimum, where
@@ -12,7 +12,7 @@ def restore_close(source: Array, medians: Array, threshold: float) -> None:
     """Put back into ``medians`` each pixel that differs from it by at most ``threshold``."""
     if source.dtype.kind != "f":
         threshold = min(int(threshold), 2 ** (8 * source.itemsize) - 1)
-    run_pixels(medians, PixelProgram(_pixel_or_median), [source, medians], [threshold])
+    run_pixels([source, medians], medians, PixelProgram(_pixel_or_median), [threshold])
 
 
 def _pixel_or_median(inputs: Sequence[Value]) -> Value:

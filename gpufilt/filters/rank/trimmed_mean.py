@@ -2,35 +2,38 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.clamping import SCALE, sum_dtype
-from gpufilt.backends.primitives.clamped_sums import clamped_sums
-from gpufilt.backends.primitives.pixels import run_pixels
-from gpufilt.backends.primitives.ranks import Rank
-from gpufilt.backends.primitives.windows import run_window
+from gpufilt.backends.caches import DeviceCache
+from gpufilt.backends.primitives.programs import run_window
+from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, empty, on_gpu
+from gpufilt.core.arrays import Array, empty, on_gpu, upload
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import FLOAT64, DType, limits, same_result
-from gpufilt.core.elements import Element
+from gpufilt.core.dtypes import FLOAT64, DType, limits, same_result, working
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
-from gpufilt.core.slabs import slabs
 from gpufilt.core.windows import Size, Window, parse_window
-from gpufilt.filters.call import Call
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 from gpufilt.filters.morphology.extremes import extreme_of_taps
-from gpufilt.filters.operation import operation
 from gpufilt.filters.rank.selecting import select_rank
 from gpufilt.lang.arithmetic import HALF_BITS, distance, float_type, integer_mean, total
-from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.loops import loop
 from gpufilt.lang.selection import sorted_ranks
 from gpufilt.lang.values import Value, clamp, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
+_SCALE = 2.0**-25  # keeps the sum of the largest window finite
+_LONGEST_RUN = 256  # so that a run's sum fits in twice the bits of a pixel
+_runs: DeviceCache[Array] = DeviceCache(16, 64 << 20)
 _LONGEST_NETWORK_SIDE = 15
 _LARGEST_NETWORK = 49
 _LARGEST_WIDE_NETWORK_GPU = 25  # of 64-bit values, which take two registers each
@@ -72,15 +75,19 @@ def trimmed_mean(
     dropped = _dropped_at_each_end(window.area, trim, alpha)
     border = parse_border(mode, cval, nan_policy, exact=call.dtype)
 
-    def compute(source: Array, result: Array) -> None:
-        if chosen("trimmed", "network" if _suits_network(source, window) else "sums") == "network":
-            arguments = (window, dropped, result.dtype)
-            program = WindowProgram(_by_network, arguments, propagate_nan=False)
-            run_window(source, result, program, border)
-        else:
-            _by_sums(source, result, window, dropped, border)
+    result_type, reach = same_result(call.dtype, dtype), window.marked_reach
+    if chosen("trimmed", "network" if _suits_network(call.images, window) else "sums") != "network":
+        by_sums, scratch = (
+            partial(_by_sums, window, dropped, border),
+            2 * working(call.dtype).itemsize,
+        )
+        return call.run_windowed(by_sums, border, reach, result_type, scratch)
 
-    return call.run_windowed(compute, border, window.reach, same_result(call.dtype, dtype))
+    def compute(source: Array, result: Array, region: Region) -> None:
+        program = WindowProgram(_by_network, (window, dropped, result.dtype), propagate_nan=False)
+        run_window([source], [result], program, border, (), region)
+
+    return call.run_windowed(compute, border, reach, result_type)
 
 
 def _dropped_at_each_end(area: int, trim: int | None, alpha: float | None) -> int:
@@ -100,7 +107,7 @@ def _dropped_at_each_end(area: int, trim: int | None, alpha: float | None) -> in
 def _suits_network(source: Array, window: Window) -> bool:
     is_wide = on_gpu(source) and source.itemsize == 8
     largest = _LARGEST_WIDE_NETWORK_GPU if is_wide else _LARGEST_NETWORK
-    return max(window.rows, window.columns) <= _LONGEST_NETWORK_SIDE and window.area <= largest
+    return max(window.shape) <= _LONGEST_NETWORK_SIDE and window.area <= largest
 
 
 def _by_network(taps: Taps, window: Window, dropped: int, result: DType) -> list[Value]:
@@ -108,7 +115,7 @@ def _by_network(taps: Taps, window: Window, dropped: int, result: DType) -> list
     for row, kept in enumerate(sorted_ranks(taps, window, dropped, window.area - 1 - dropped)):
         kept = _unsorted(kept)
         if kept[0].is_key:
-            top = extreme_of_taps(taps, Element.centred(window), True, row)
+            top = extreme_of_taps(taps, window, True, row)
             mean = _mean_of_floats([key.number() for key in kept], result)
             means.append(where(top.is_nan(), math.nan, mean))
         else:
@@ -148,35 +155,72 @@ def _summable(value: Value) -> list[Value]:
     return [value & (2**HALF_BITS - 1), value >> HALF_BITS]
 
 
-def _by_sums(source: Array, result: Array, window: Window, dropped: int, border: Border) -> None:
+def _by_sums(
+    window: Window, dropped: int, border: Border, source: Array, result: Array, region: Region
+) -> None:
     """Clamped to the first and last kept value, the dropped ones add a known amount to the sum."""
-    is_float, sum_type, area = source.dtype.kind == "f", sum_dtype(source.dtype), window.area
-    shifts = (0, HALF_BITS) if source.itemsize == 8 and not is_float else (0,)
-    program = PixelProgram(_from_float_sum if is_float else _from_integer_sums, (result.dtype,))
-    per_sample = 2 * source.itemsize + len(shifts) * sum_type.itemsize
-    for images, rows in slabs(source, per_sample):
-        band = result[images, rows]
-        low, high = (empty(source, band.shape, source.dtype) for _ in range(2))
-        for bound, index in ((low, dropped), (high, area - 1 - dropped)):
-            select_rank(source[images], bound, window, Rank.index(index, area), border, rows.start)
-        sums = [empty(source, band.shape, sum_type) for _ in shifts]
-        for shift, part in zip(shifts, sums, strict=True):
-            clamped_sums(source[images], low, high, part, window, border, shift, rows.start)
-        run_pixels(band, program, [low, high, *sums], [dropped, area - 2 * dropped])
+    area, bounds = window.area, [empty(source, result.shape, source.dtype) for _ in range(2)]
+    for bound, index in zip(bounds, (dropped, area - 1 - dropped), strict=True):
+        select_rank(source, bound, window, Rank.at(index, area), border, region)
+    runs = _runs.get(source, window, lambda: upload(source, _runs_of(window)))
+    build = _from_float_sum if source.dtype.kind == "f" else _from_integer_sums
+    parameters = runs, len(runs), dropped, area - 2 * dropped
+    program = WindowProgram(build, (result.dtype,), source.dtype)
+    run_window(
+        [source, *bounds], [result], program, border, parameters, region, window.marked_reach
+    )
 
 
-def _from_integer_sums(inputs: Sequence[Value], result: DType) -> Value:
-    low, high, *sums = inputs
-    dropped, kept = (low.tracer.parameter(index, sums[0].type) for index in range(2))
+def _runs_of(window: Window) -> np.ndarray[Any, Any]:
+    """The window's runs in row order, as int16 rows of (row, first column, length)."""
+    parts, (above, left) = [], window.reach.before
+    for row, line in enumerate(window.footprint, -above):
+        continues = line & np.roll(line, 1)
+        continues[::_LONGEST_RUN] = False
+        starts = np.flatnonzero(line & ~continues)
+        ends = np.flatnonzero(line & ~np.roll(continues, -1))
+        parts.append(
+            np.stack([np.full_like(starts, row), starts - left, ends + 1 - starts], 1, dtype="i2")
+        )
+    return np.concatenate(parts)
+
+
+def _clamped_sums(
+    taps: Taps, low: Value, high: Value, terms: Callable[[Value], list[Value]], kind: str
+) -> list[Value]:
+    """The sums, of type ``kind``, of the ``terms`` of the window's clamped values."""
+    tracer, runs = taps.tracer, taps.tracer.table(0, "int16")
+
+    def add_run(run: Value, *sums: Value) -> list[Value]:
+        row, first, length = (runs(run * 3 + field).astype("int32") for field in range(3))
+
+        def add(at: Value, *parts: Value) -> list[Value]:
+            more = terms(clamp(taps[row, first + at], low, high))
+            return [part + term for part, term in zip(parts, more, strict=True)]
+
+        parts = loop(length, add, [tracer.constant(0, term.type) for term in terms(low)])
+        return [whole + part.astype(kind) for whole, part in zip(sums, parts, strict=True)]
+
+    return loop(tracer.parameter(1, "int32"), add_run, [tracer.constant(0, kind)] * len(terms(low)))
+
+
+def _from_integer_sums(taps: Taps, lows: Taps, highs: Taps, result: DType) -> Value:
+    low, high, kind = lows[0, 0], highs[0, 0], "uint32" if taps.staged.itemsize == 1 else "uint64"
+    sums = _clamped_sums(taps, low, high, lambda value: _summable(distance(value, low)), kind)
+    dropped, kept = (low.tracer.parameter(index, kind) for index in (2, 3))
     gaps = _summable(distance(high, low))
-    excess = [part - gap.astype(part.type) * dropped for part, gap in zip(sums, gaps, strict=True)]
+    excess = [part - gap.astype(kind) * dropped for part, gap in zip(sums, gaps, strict=True)]
     return integer_mean(low, excess, kept, result)
 
 
-def _from_float_sum(inputs: Sequence[Value], result: DType) -> Value:
-    low, high, scaled = (value.astype(FLOAT64) for value in inputs)
-    dropped, kept = (low.tracer.parameter(index, FLOAT64) for index in range(2))
-    mean = (scaled - (low * SCALE + high * SCALE) * dropped) / (kept * SCALE)
+def _from_float_sum(taps: Taps, lows: Taps, highs: Taps, result: DType) -> Value:
+    ends = lows[0, 0], highs[0, 0]
+    (scaled,) = _clamped_sums(
+        taps, *ends, lambda value: [value.astype(FLOAT64) * _SCALE], "float64"
+    )
+    low, high = (end.astype(FLOAT64) for end in ends)
+    dropped, kept = (low.tracer.parameter(index, FLOAT64) for index in (2, 3))
+    mean = (scaled - (low * _SCALE + high * _SCALE) * dropped) / (kept * _SCALE)
     # A bound that is infinite or NaN is among the kept values, and decides the mean.
     is_finite = maximum(abs(low), abs(high)) < math.inf
     return where(is_finite, clamp(mean, low, high), low + high)

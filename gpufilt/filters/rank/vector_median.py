@@ -2,15 +2,16 @@
 
 from typing import Literal
 
-from gpufilt.backends.primitives.vectors import select_vectors
+from gpufilt.backends.primitives.vector_median import select_vectors
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Mode, NanPolicy, parse_border
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, parse_window
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
 
 
 @operation("Order statistics", "exact", one_window)
@@ -53,7 +54,7 @@ def vector_median(
     order = int(checks.choice("norm", norm, (1, 2)))
     border = parse_border(mode, cval, nan_policy, exact=call.dtype)
 
-    def compute(source: Array, result: Array) -> None:
-        select_vectors(source, result, window, order, border)
+    def compute(source: Array, result: Array, region: Region) -> None:
+        select_vectors(source, result, window, order, border, region)
 
-    return call.run_windowed(compute, border, window.reach)
+    return call.run_windowed(compute, border, window.marked_reach)

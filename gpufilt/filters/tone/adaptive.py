@@ -6,22 +6,37 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.clahe import Tiling, blend_tiles, table_length, tile_tables
-from gpufilt.backends.primitives.equalizing import RANKS, equalize_planes
-from gpufilt.backends.primitives.levels import Bins
-from gpufilt.backends.primitives.local_counts import equalize_windows
+from gpufilt.backends.primitives.histograms import (
+    RANKS,
+    Bins,
+    TileGrid,
+    blend_tiles,
+    equalize_planes,
+    equalize_windows,
+    table_length,
+    tile_tables,
+)
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, empty, library, upload
-from gpufilt.core.borders import Border, Mode, parse_border, source_indices
+from gpufilt.core.arrays import Array, empty, library
+from gpufilt.core.borders import Border, Mode, parse_border
 from gpufilt.core.dtypes import DType, same_result
 from gpufilt.core.greyscale import ValueRange
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.placement import placement
+from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window, whole_image
-from gpufilt.core.slabs import slabs
 from gpufilt.core.windows import Size, Window, parse_window
-from gpufilt.filters.call import Call, Compute
-from gpufilt.filters.operation import operation
+from gpufilt.engine.chains import run_stages
+from gpufilt.engine.operation import operation
+from gpufilt.engine.stage import Compute, Stage
+from gpufilt.engine.statistics import (
+    Known,
+    Statistics,
+    images_per_batch,
+    pixels_of,
+    reduce_planes,
+    run_statistics,
+    table_bytes,
+)
 from gpufilt.filters.tone.binning import (
     TOPIC,
     Binning,
@@ -30,7 +45,6 @@ from gpufilt.filters.tone.binning import (
     sorted_planes,
 )
 from gpufilt.filters.tone.luminance import Toning, toning_call
-from gpufilt.filters.tone.surveys import images_per_slab, pixels_of, slab_bytes, survey_planes
 
 _MOST_LEVELS = 1 << 16
 _LARGEST_TILE = 2**31 - 1
@@ -45,49 +59,35 @@ def _binning(dtype: DType, levels: int | None, value_range: ValueRange | None) -
 def _checked(bins: Binning, luminance: bool, compute: Compute) -> Compute:
     toned = Toning(luminance, bins.scale).around(compute)
 
-    def check_and_compute(source: Array, result: Array) -> None:
+    def check_and_compute(source: Array, result: Array, region: Region) -> None:
         if bins.scale is not None:
             bins.scale.check(source)
-        toned(source, result)
+        toned(source, result, region)
 
     return check_and_compute
 
 
 def _in_windows(
-    bins: Binning, window: Window, border: Border, source: Array, result: Array
+    bins: Binning,
+    window: Window,
+    border: Border,
+    known: Known,
+    source: Array,
+    result: Array,
+    region: Region,
 ) -> None:
-    xp, known = library(source), survey_planes(bins.passes(), source, None, {})
-    fills, (count, height, _, channels) = None, source.shape
-    if border.mode == "constant":
+    xp, known = library(source), {name: item[region.images] for name, item in known.items()}
+    fills, (count, _, _, channels) = None, source.shape
+    if "constant" in border.modes:
         constant = xp.full((count, 1, 1, channels), border.cval, source.dtype)
         fills = bins.to_levels(
             xp.minimum(constant, bins.levels - 1) if bins.is_plain else constant, known
         )
-    if bins.is_plain:
-        equalize_windows(source, result, window, bins.levels, border, fills)
-        return
-    for images, rows in slabs(source, 4, least_rows=4 * window.rows):
-        start, stop = rows.start - window.margins.above, rows.stop + window.margins.below
-        if border.mode == "wrap" and rows != slice(0, height):
-            band = source[images][:, upload(source, source_indices(start, stop, height, "wrap"))]
-        else:
-            # A band as tall as the window holds all that a reflection at the border reads.
-            start = max(min(start, height - window.rows), 0)
-            band = source[images, start:stop]
-        levels = bins.to_levels(band, {name: item[images] for name, item in known.items()})
-        equalized = xp.empty_like(levels)
-        own_fills = None if fills is None else fills[images]
-        equalize_windows(levels, equalized, window, bins.levels, border, own_fills)
-        bins.from_levels(equalized[:, rows.start - start : rows.stop - start], result[images, rows])
-
-
-def _require_whole_planes(call: Call) -> None:
-    shape = call.layout.shape
-    whole = placement(shape).shape[-len(shape) :]
-    if call.images.size and any(whole[axis] != shape[axis] for axis in call.layout.image_axes):
-        raise ValueError(
-            "local_equalize needs value_range=(low, high) to work on a float image piece by piece"
-        )
+    levels = bins.to_levels(source, known)
+    equalized = result if bins.is_plain else empty(source, result.shape, levels.dtype)
+    equalize_windows(levels, equalized, window, bins.levels, border, fills, region)
+    if not bins.is_plain:
+        bins.from_levels(equalized, result)
 
 
 @operation(TOPIC, "same", one_window, {"size": 9})
@@ -124,13 +124,26 @@ def local_equalize(
     call = toning_call(images, channel_axis, out, luminance)
     bins, window = _binning(call.dtype, levels, value_range), parse_window(size)
     border = parse_border(mode, cval, exact=call.dtype, partial=True)
-    if bins.scale is None:
-        _require_whole_planes(call)
-    compute = _checked(bins, luminance, partial(_in_windows, bins, window, border))
-    return call.run_windowed(compute, border, window.margins, same_result(call.dtype, dtype))
+    result_type, reach = same_result(call.dtype, dtype), window.reach
+    if bins.scale is not None:
+        compute = _checked(bins, luminance, partial(_in_windows, bins, window, border, {}))
+        is_direct = bins.is_plain and not luminance and result_type == call.dtype
+        return call.run(
+            Stage(compute, result_type, reach, border, 0 if is_direct else 4 + call.dtype.itemsize)
+        )
+
+    def apply(source: Array, result: Array, mask: Array, known: Known) -> None:
+        compute = partial(_in_windows, bins, window, border, known)
+        run_stages([Stage(compute, source.dtype, reach, border.unkept(), 4)], source, result)
+
+    lens = Toning(luminance, None)
+    statistics = Statistics(
+        bins.reductions(), 0, result_type, apply=apply, lens=lens, reach=reach, border=border
+    )
+    return run_statistics(statistics, call)
 
 
-def _bands(tiling: Tiling, held: int, rows: int) -> Iterator[tuple[int, int, int, int]]:
+def _bands(tiling: TileGrid, held: int, rows: int) -> Iterator[tuple[int, int, int, int]]:
     """(first tile row, tile rows, start, stop) that cover the rows, with ``held`` at a time."""
     start = 0
     for first in range(0, max(tiling.rows - 1, 1), max(held - 1, 1)):
@@ -152,20 +165,22 @@ def _ranked(levels: Array, count: int) -> tuple[Array, Array]:
     return ranks, meanings
 
 
-def _in_tiles(bins: Binning, tiling: Tiling, limit: float, source: Array, result: Array) -> None:
+def _in_tiles(
+    bins: Binning, tiling: TileGrid, limit: float, source: Array, result: Array, region: Region
+) -> None:
     _, rows, _, channels = source.shape
     # Tables only need entries for the levels that occur, if the pixels are fewer than the levels.
     ranked = bins.outnumbers(pixels_of(source))
     entries = table_length(pixels_of(source) + 1 if ranked else bins.levels)
     row_bytes = 2 * entries * tiling.columns
-    held = min(max(slab_bytes(source) // (channels * row_bytes), 2), tiling.rows)
-    step = images_per_slab(source, held * row_bytes + 4 * pixels_of(source) * (not bins.is_plain))
+    held = min(max(table_bytes(source) // (channels * row_bytes), 2), tiling.rows)
+    step = images_per_batch(source, held * row_bytes + 4 * pixels_of(source) * (not bins.is_plain))
     for first_image in range(0, len(source), step):
         part, into = (
             source[first_image : first_image + step],
             result[first_image : first_image + step],
         )
-        levels = bins.to_levels(part, survey_planes(bins.passes(), part, None, {}))
+        levels = bins.to_levels(part, reduce_planes(bins.reductions(), part, None, {}))
         blended, meanings = into if bins.is_plain else library(part).empty_like(levels), None
         if ranked:
             levels, meanings = _ranked(levels, bins.levels)
@@ -214,8 +229,8 @@ def clahe(
     call = toning_call(images, channel_axis, out, luminance)
     bins, grid = _binning(call.dtype, levels, value_range), parse_window(tiles, name="tiles")
     limit, (_, rows, columns, _) = checks.number("clip_limit", clip_limit, 0), call.layout.planes
-    tiling = Tiling(grid.rows, grid.columns, -(-rows // grid.rows), -(-columns // grid.columns))
+    tiling = TileGrid(*grid.shape, -(-rows // grid.shape[0]), -(-columns // grid.shape[1]))
     if tiling.height * tiling.width > _LARGEST_TILE:
         raise ValueError(f"tiles={tiles!r} is too few: a tile may have {_LARGEST_TILE} pixels")
     compute = _checked(bins, luminance, partial(_in_tiles, bins, tiling, limit))
-    return call.run(compute, same_result(call.dtype, dtype))
+    return call.run(Stage(compute, same_result(call.dtype, dtype), is_whole=True))

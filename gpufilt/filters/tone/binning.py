@@ -1,18 +1,28 @@
 """The levels that histogram operations count: a scale's integers, or bins over a float range."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpufilt.backends.primitives.equalizing import MOST_COMPACTED_LEVELS
-from gpufilt.backends.primitives.levels import MOST_LEVELS, Bins, as_int64, count_levels, look_up
-from gpufilt.backends.primitives.statistics import finite_range
+from gpufilt.backends.common.totals import identity
+from gpufilt.backends.primitives.histograms import (
+    MOST_COMPACTED_LEVELS,
+    MOST_LEVELS,
+    Bins,
+    as_int64,
+    count_levels,
+    look_up,
+)
+from gpufilt.backends.primitives.programs import reduce_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, empty, library
 from gpufilt.core.dtypes import DType, limits, working
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale, parse_value_range
-from gpufilt.filters.tone.surveys import Known, Pass
+from gpufilt.engine.statistics import Known, Reduction
+from gpufilt.lang.pixel import PixelProgram, Total
+from gpufilt.lang.values import Value, where
 
 TOPIC = "Histograms"
 
@@ -41,15 +51,25 @@ def on_histograms(function: _Function) -> _Function:
     return function
 
 
+def _finite_ends(inputs: Sequence[Value]) -> list[Total]:
+    """A plane without a finite value that the mask leaves gets least > greatest."""
+    (value, *mask), kind = inputs, inputs[0].dtype
+    counts = abs(value) < math.inf if kind.kind == "f" else value.tracer.constant(True, bool)
+    counts = counts & (mask[0] != 0) if mask else counts
+    return [Total(op, where(counts, value, identity(op, kind))) for op in ("min", "max")]
+
+
+def _finite_range(planes: Array, mask: Array, known: Known) -> Array:
+    return reduce_pixels([planes] if mask is None else [planes, mask], PixelProgram(_finite_ends))
+
+
 def _widest(first: Array, second: Array) -> Array:
     xp = library(first)
     ends = xp.minimum(first[..., 0], second[..., 0]), xp.maximum(first[..., 1], second[..., 1])
     return xp.stack(ends, axis=-1)
 
 
-RANGE_PASS = Pass(
-    lambda planes, mask, _: finite_range(planes, mask), lambda found, _: {"ranges": found}, _widest
-)
+FINITE_RANGE = Reduction(_finite_range, lambda found, _: {"ranges": found}, _widest)
 
 
 class Binning(NamedTuple):
@@ -82,10 +102,12 @@ class Binning(NamedTuple):
         """Whether planes are so small that it is cheaper to go by their pixels than by levels."""
         return not self.floating and max(2 * pixels, 256) < self.levels <= MOST_COMPACTED_LEVELS
 
-    def passes(self, learn: Callable[[Array, Known], Known] | None = None) -> tuple[Pass, ...]:
-        """Those that find the bins and then, to ``learn`` from them, the counts."""
-        first = (RANGE_PASS,) if self.scale is None else ()
-        return first if learn is None else (*first, Pass(self._count, learn))
+    def reductions(
+        self, finish: Callable[[Array, Known], Known] | None = None
+    ) -> tuple[Reduction, ...]:
+        """Those that find the bins and then, to ``finish`` with, the counts."""
+        first = (FINITE_RANGE,) if self.scale is None else ()
+        return first if finish is None else (*first, Reduction(self._count, finish))
 
     def of(self, planes: Array, known: Known) -> Bins:
         if not self.floating:

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufilt.backends.caches import DeviceCache
-from gpufilt.backends.primitives.levels import Bins, look_up
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.histograms import Bins, look_up
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library, upload
-from gpufilt.core.dtypes import FLOAT32, DType, limits, same_result
+from gpufilt.core.dtypes import FLOAT32, DType, limits, same_result, working
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.slabs import slabs
-from gpufilt.filters.call import Call
-from gpufilt.filters.conversion import convert_into
+from gpufilt.core.regions import Region
+from gpufilt.engine.call import Call
+from gpufilt.engine.conversion import convert_into
+from gpufilt.engine.stage import Stage
 from gpufilt.lang import elementary
+from gpufilt.lang.arithmetic import distance
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, where
 
@@ -86,19 +89,55 @@ class PointCall:
             return float(self.call.dtype.type(number + low)) - low
 
     def apply(self, curve: Curve) -> Array:
-        scale, source_type = self.scale, self.call.dtype
-        bounds = result_bounds(scale, source_type, self.dtype)
+        scale, source, result = self.scale, working(self.call.dtype), working(self.dtype)
+        bounds = result_bounds(scale, self.call.dtype, self.dtype)
+        if source.itemsize <= 2:
+            first, last = map(int, scale[:2] if scale.checked else limits(source))
+            table_for = partial(_table, source, result, curve, scale, bounds, first, last)
+            stage = table_stage(table_for, Bins(last - first + 1, first), self.dtype)
+        elif curve.on_arrays is not None:
+            stage = Stage(
+                partial(_by_arrays, curve.on_arrays, scale, bounds), self.dtype, scratch=64
+            )
+        else:
+            stage = program_stage(*_program(source, result, curve, scale, bounds), self.dtype)
+        return self.call.run(checked(stage, scale.check) if scale.checked else stage)
 
-        def compute(source: Array, result: Array) -> None:
-            scale.check(source)
-            if source.itemsize <= 2:
-                _by_table(source, result, curve, scale, bounds)
-            elif curve.on_arrays is not None:
-                _by_arrays(source, result, curve.on_arrays, scale, bounds)
-            else:
-                _by_program(source, result, curve, scale, bounds)
 
-        return self.call.run(compute, self.dtype)
+def program_stage(program: PixelProgram, parameters: Sequence[float], dtype: DType) -> Stage:
+    def compute(source: Array, result: Array, region: Region) -> None:
+        run_pixels([source], result, program, parameters)
+
+    return Stage(compute, dtype, point=lambda _: (program, parameters))
+
+
+def table_stage(table_for: Callable[[Array], Array], bins: Bins, dtype: DType) -> Stage:
+    """``table_for`` gives the entries, shaped (1, 1, levels), on the device of an array."""
+    program, ends = (
+        PixelProgram(_entry, (working(dtype).name,)),
+        (bins.low, bins.low + bins.levels - 1),
+    )
+
+    def compute(source: Array, result: Array, region: Region) -> None:
+        look_up(source, result, bins, table_for(source))
+
+    return Stage(compute, dtype, point=lambda like: (program, (table_for(like), *ends)))
+
+
+def _entry(inputs: Sequence[Value], kind: str) -> Value:
+    (x,) = inputs
+    first, last = (x.tracer.parameter(index, x.dtype) for index in (1, 2))
+    return x.tracer.table(0, kind)(distance(clamp(x, first, last), first))
+
+
+def checked(stage: Stage, check: Callable[[Array], None]) -> Stage:
+    """The stage after a look at its pixels, which must then exist: it no longer folds."""
+
+    def compute(source: Array, result: Array, region: Region) -> None:
+        check(source)
+        stage.compute(source, result, region)
+
+    return stage._replace(compute=compute, point=None)
 
 
 def result_bounds(scale: GreyScale, source: DType, result: DType) -> tuple[float, float]:
@@ -118,11 +157,16 @@ def stored(values: np.ndarray[Any, Any], dtype: DType, bounds: tuple[float, floa
         return np.where(rounded >= float(high), dtype.type(high), rounded.astype(dtype))
 
 
-def _by_table(
-    source: Array, result: Array, curve: Curve, scale: GreyScale, bounds: tuple[float, float]
-) -> None:
-    first, last = map(int, scale[:2] if scale.checked else limits(source.dtype))
-
+def _table(
+    source: DType,
+    result: DType,
+    curve: Curve,
+    scale: GreyScale,
+    bounds: tuple[float, float],
+    first: int,
+    last: int,
+    like: Array,
+) -> Array:
     def make() -> Array:
         r = np.arange(first - scale.low, last + 1 - scale.low, dtype=np.float64)
         if curve.arithmetic == "uint64":
@@ -132,27 +176,23 @@ def _by_table(
                 values = curve.formula(_ON_ARRAYS, r, *curve.parameters)
             else:
                 values = curve.on_arrays(r)
-        table = stored(values.astype(np.float64) + scale.low, result.dtype, bounds)
-        return upload(source, table.reshape(1, 1, -1))
+        table = stored(values.astype(np.float64) + scale.low, result, bounds)
+        return upload(like, table.reshape(1, 1, -1))
 
-    key = curve[:2], source.dtype, result.dtype, scale, bounds
-    look_up(source, result, Bins(last - first + 1, first), _tables.get(source, key, make))
+    return _tables.get(like, (curve[:2], source, result, scale, bounds), make)
 
 
-def _by_program(
-    source: Array, result: Array, curve: Curve, scale: GreyScale, bounds: tuple[float, float]
-) -> None:
-    arithmetic, clamps = curve.arithmetic, result.dtype.kind != "f"
+def _program(
+    source: DType, result: DType, curve: Curve, scale: GreyScale, bounds: tuple[float, float]
+) -> tuple[PixelProgram, Sequence[float]]:
+    arithmetic, clamps = curve.arithmetic, result.kind != "f"
     if arithmetic == "uint64":
         program = PixelProgram(_on_bits, (curve.formula, len(curve.parameters), bounds == (0, 1)))
-        run_pixels(result, program, [source], (*scale[:2], *curve.parameters))
-        return
-    if not source.dtype == result.dtype == FLOAT32:
+        return program, (*scale[:2], *curve.parameters)
+    if not source == result == FLOAT32:
         arithmetic = "float64"
     program = PixelProgram(_on_numbers, (curve.formula, len(curve.parameters), arithmetic, clamps))
-    run_pixels(
-        result, program, [source], (scale.low, *(bounds if clamps else ()), *curve.parameters)
-    )
+    return program, (scale.low, *(bounds if clamps else ()), *curve.parameters)
 
 
 def _on_numbers(
@@ -178,17 +218,14 @@ def _on_bits(
 
 
 def _by_arrays(
-    source: Array,
-    result: Array,
     function: Callable[[Array], Array],
     scale: GreyScale,
     bounds: tuple[float, float],
+    source: Array,
+    result: Array,
+    region: Region,
 ) -> None:
-    xp = library(source)
-    for piece in slabs(source, 64):
-        with np.errstate(all="ignore"):
-            values = function(source[piece].astype(np.float64) - float(scale.low)) + float(
-                scale.low
-            )
-        values = xp.minimum(xp.maximum(values, float(bounds[0])), float(bounds[1]))
-        convert_into(values, result[piece])
+    xp, low = library(source), float(scale.low)
+    with np.errstate(all="ignore"):
+        values = function(source.astype(np.float64) - low) + low
+    convert_into(xp.minimum(xp.maximum(values, float(bounds[0])), float(bounds[1])), result)

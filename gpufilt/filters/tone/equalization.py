@@ -2,24 +2,24 @@
 
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.equalizing import (
+from gpufilt.backends.primitives.histograms import (
     MOST_COMPACTED_LEVELS,
+    MOST_LEVELS,
     Equalization,
     equalize_planes,
     equalizing_tables,
 )
-from gpufilt.backends.primitives.levels import MOST_LEVELS
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, on_gpu
 from gpufilt.core.dtypes import limits, same_result, working
 from gpufilt.core.greyscale import ValueRange
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.core.registry import after_statistics
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.statistics import Known, Statistics, images_per_batch, pixels_of, run_statistics
 from gpufilt.filters.tone.binning import TOPIC, Binning, find_binning, on_histograms
 from gpufilt.filters.tone.luminance import Toning, toning_call
-from gpufilt.filters.tone.surveys import Known, Survey, conduct, images_per_slab, pixels_of
 
 _SMALL_PLANE = 1 << 14
 
@@ -33,7 +33,7 @@ def _rule(bins: Binning, out_levels: int | None, stretch: bool) -> Equalization:
     return Equalization(out_levels, 1, out_levels, bins.low, stretch)
 
 
-def equalize_survey(
+def _equalize_statistics(
     call: Call,
     out_levels: int | None,
     stretch: bool,
@@ -41,7 +41,7 @@ def equalize_survey(
     levels: int | None,
     value_range: ValueRange | None,
     dtype: DTypeLike | None,
-) -> Survey:
+) -> Statistics:
     bins = find_binning(call.dtype, levels, value_range)
     rule = _rule(bins, out_levels, stretch)
 
@@ -53,18 +53,18 @@ def equalize_survey(
     def at_once(source: Array, result: Array, mask: Array, known: Known) -> None:
         equalize_planes(source, result, bins.of(source, known), rule, mask)
 
-    def shortcut(survey: Survey, source: Array) -> Survey:
-        if on_gpu(source):  # where slabs would add launches
-            fits = images_per_slab(source, survey.plane_bytes) >= len(source)
+    def shortcut(statistics: Statistics, source: Array) -> Statistics:
+        if on_gpu(source):  # where batches would add launches
+            fits = images_per_batch(source, statistics.plane_bytes) >= len(source)
             suits = pixels_of(source) <= _SMALL_PLANE or not fits
         else:
             suits = pixels_of(source) <= max(_SMALL_PLANE, bins.levels)
         if not suits or bins.levels > MOST_COMPACTED_LEVELS:
-            return survey
-        return survey._replace(passes=bins.passes(), plane_bytes=0, apply=at_once)
+            return statistics
+        return statistics._replace(reductions=bins.reductions(), plane_bytes=0, apply=at_once)
 
-    return Survey(
-        bins.passes(tabulate),
+    return Statistics(
+        bins.reductions(tabulate),
         (8 + call.dtype.itemsize) * bins.levels,
         same_result(call.dtype, dtype),
         bins.scale,
@@ -74,7 +74,7 @@ def equalize_survey(
     )
 
 
-@operation(TOPIC, "same", whole_image)
+@operation(TOPIC, "same", after_statistics)
 @on_histograms
 def equalize(
     images: Array,
@@ -107,5 +107,7 @@ def equalize(
     array([[ 51, 153, 153, 204, 255]], dtype=uint8)
     """
     call = toning_call(images, channel_axis, out, luminance)
-    survey = equalize_survey(call, out_levels, stretch, luminance, levels, value_range, dtype)
-    return conduct(survey, call, mask)
+    statistics = _equalize_statistics(
+        call, out_levels, stretch, luminance, levels, value_range, dtype
+    )
+    return run_statistics(statistics, call, mask)

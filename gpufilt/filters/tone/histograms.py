@@ -1,33 +1,40 @@
 """Histograms and moments."""
 
+import operator
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from gpufilt.backends.primitives.levels import MOST_LEVELS
-from gpufilt.backends.primitives.statistics import power_sums
+from gpufilt.backends.primitives.histograms import MOST_LEVELS
+from gpufilt.backends.primitives.programs import reduce_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library, on_gpu, upload
 from gpufilt.core.dtypes import FLOAT64, limits
 from gpufilt.core.greyscale import ValueRange
 from gpufilt.core.interchange import adopt
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.core.registry import after_statistics, whole_image
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.statistics import Known, Reduction, Statistics, run_statistics
 from gpufilt.filters.tone.binning import TOPIC, find_binning, on_histograms
-from gpufilt.filters.tone.surveys import Known, Pass, Survey, conduct
+from gpufilt.lang.pixel import PixelProgram, Total
+from gpufilt.lang.values import Value, where
 
 _HIGHEST_ORDER = 100
 
 
-def histogram_survey(call: Call, levels: int | None, value_range: ValueRange | None) -> Survey:
+def _histogram_statistics(
+    call: Call, levels: int | None, value_range: ValueRange | None
+) -> Statistics:
     bins = find_binning(call.dtype, levels, value_range)
-    passes = bins.passes(lambda counts, _: {"result": counts})
-    return Survey(passes, 0, np.dtype(np.int64), bins.scale, axes=(bins.levels,))
+    reductions = bins.reductions(lambda counts, _: {"result": counts})
+    return Statistics(reductions, 0, np.dtype(np.int64), bins.scale, axes=(bins.levels,))
 
 
-@operation(TOPIC, "other", whole_image)
+@operation(TOPIC, "other", after_statistics)
 @on_histograms
 def histogram(
     images: Array,
@@ -50,23 +57,38 @@ def histogram(
     array([1, 0, 2, 1])
     """
     call = Call(images, channel_axis)
-    return conduct(histogram_survey(call, levels, value_range), call, mask)
+    return run_statistics(_histogram_statistics(call, levels, value_range), call, mask)
+
+
+def _powers(inputs: Sequence[Value], order: int, channels: int) -> list[Total]:
+    """Of each value but NaN; from the second on, about the plane's centre in a table."""
+    value, tracer = inputs[0].astype(FLOAT64), inputs[0].tracer
+    counts = ~inputs[0].is_nan()
+    if order > 1:
+        plane = tracer.position("image") * channels + tracer.position("channel")
+        value = reduce(operator.mul, [value - tracer.table(0, FLOAT64)(plane)] * order)
+    return [Total("add", where(counts, value, 0)), Total("add", counts.astype("uint16"))]
+
+
+def _power_sums(order: int, planes: Array, mask: Array, known: Known) -> Array:
+    return reduce_pixels(
+        [planes], PixelProgram(_powers, (order, planes.shape[-1])), [known.get("result")]
+    )
 
 
 def _averaged(sums: Array, known: Known) -> Known:
     return {"result": sums[..., 0] / sums[..., 1]}
 
 
-def moment_survey(call: Call, order: int) -> Survey:
+def _moment_statistics(call: Call, order: int) -> Statistics:
     order = checks.integer("order", order, 1, _HIGHEST_ORDER)
-    mean = Pass(lambda planes, mask, known: power_sums(planes, 1), _averaged)
-    central = Pass(
-        lambda planes, mask, known: power_sums(planes, order, known["result"]), _averaged
+    orders = sorted({1, order})
+    return Statistics(
+        tuple(Reduction(partial(_power_sums, n), _averaged) for n in orders), 0, FLOAT64
     )
-    return Survey((mean,) if order == 1 else (mean, central), 0, FLOAT64)
 
 
-@operation(TOPIC, "other", whole_image, {"order": 2})
+@operation(TOPIC, "other", after_statistics, {"order": 2})
 def moment(images: Array, order: int, *, channel_axis: ChannelAxis = "auto") -> Array:
     """The mean, or a central moment, of each image and channel as float64. NaN is left out.
 
@@ -81,7 +103,7 @@ def moment(images: Array, order: int, *, channel_axis: ChannelAxis = "auto") -> 
     5.0
     """
     call = Call(images, channel_axis)
-    return conduct(moment_survey(call, order), call)
+    return run_statistics(_moment_statistics(call, order), call)
 
 
 def _destinations(table: Any, levels: int) -> np.ndarray[Any, Any]:

@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.equalizing import RANKS, equalize_planes
-from gpufilt.backends.primitives.levels import Bins, look_up
+from gpufilt.backends.primitives.histograms import RANKS, Bins, equalize_planes, look_up
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
 from gpufilt.core.dtypes import same_result, working
 from gpufilt.core.greyscale import ValueRange
 from gpufilt.core.interchange import adopt
 from gpufilt.core.layout import MAX_INTERLEAVED, ChannelAxis, Layout
-from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.core.registry import after_statistics
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.statistics import Known, Statistics, pixels_of, reduce_planes, run_statistics
 from gpufilt.filters.tone.binning import TOPIC, Binning, along_range, find_binning, on_histograms
 from gpufilt.filters.tone.luminance import Toning, brightness, toning_call
-from gpufilt.filters.tone.surveys import Known, Survey, conduct, pixels_of, survey_planes
 
 # Shares become whole parts of this, so decimals, thirds and 4096ths tie where they should.
 _WHOLE = 2**12 * 5**6 * 9 * 7 * 11 * 13
@@ -141,7 +140,7 @@ def _count_reference(other: Call, bins: Binning, luminance: bool) -> tuple[Array
     """Its counts (planes, levels) and, for floats, their ranges (planes, 2)."""
     planes = other.planes()
     planes = brightness(planes) if luminance and planes.shape[3] > 1 else planes
-    known = survey_planes(bins.passes(lambda counts, _: {"counts": counts}), planes, None, {})
+    known = reduce_planes(bins.reductions(lambda counts, _: {"counts": counts}), planes, None, {})
     ranges = bins.ranges(known["counts"], known).reshape(-1, 2) if bins.floating else None
     return known["counts"].reshape(-1, bins.levels), ranges
 
@@ -158,7 +157,7 @@ def _target_rows(name: str, shape: tuple[int, ...], layout: Layout, luminance: b
         ) from None
 
 
-def match_survey(
+def _match_statistics(
     call: Call,
     reference: Array,
     histogram: Array,
@@ -167,7 +166,7 @@ def match_survey(
     levels: int | None,
     value_range: ValueRange | None,
     dtype: DTypeLike | None,
-) -> Survey:
+) -> Statistics:
     if (reference is None) == (histogram is None):
         raise ValueError("give either reference, an image, or histogram, its counts or shares")
     rounded, result_type = checks.flag("rounded", rounded), same_result(call.dtype, dtype)
@@ -201,11 +200,11 @@ def match_survey(
         return _targets(counts, upload(like, ends), rounded)
 
     return _survey(bins, prepare(call.images) if call.images.size else None, rows)._replace(
-        dtype=result_type, toning=Toning(luminance, bins.scale)
+        dtype=result_type, lens=Toning(luminance, bins.scale)
     )
 
 
-def _survey(bins: Binning, targets: Any, rows: Array) -> Survey:
+def _survey(bins: Binning, targets: Any, rows: Array) -> Statistics:
     def tabulate(counts: Array, known: Known) -> Known:
         below = library(counts).cumsum(counts, axis=-1)
         return {"tables": targets.nearest(bins, below, below[..., -1:], known["seeds"])}
@@ -223,16 +222,18 @@ def _survey(bins: Binning, targets: Any, rows: Array) -> Survey:
         tables = targets.nearest(bins, xp.minimum(below, total), total, own_rows)
         look_up(ranks, result, Bins(pixels + 1), tables)
 
-    def shortcut(survey: Survey, source: Array) -> Survey:
+    def shortcut(statistics: Statistics, source: Array) -> Statistics:
         if not bins.outnumbers(pixels_of(source)):
-            return survey
-        return survey._replace(passes=(), plane_bytes=48 * pixels_of(source), apply=by_rank)
+            return statistics
+        return statistics._replace(reductions=(), plane_bytes=48 * pixels_of(source), apply=by_rank)
 
-    passes, apply = bins.passes(tabulate), bins.apply_tables
-    return Survey(passes, 64 * bins.levels, bins.dtype, bins.scale, apply, shortcut, seeds=rows)
+    reductions, apply = bins.reductions(tabulate), bins.apply_tables
+    return Statistics(
+        reductions, 64 * bins.levels, bins.dtype, bins.scale, apply, shortcut, seeds=rows
+    )
 
 
-@operation(TOPIC, "same", whole_image, {"histogram": np.arange(256)})
+@operation(TOPIC, "same", after_statistics, {"histogram": np.arange(256)})
 @on_histograms
 def match_histogram(
     images: Array,
@@ -272,4 +273,4 @@ def match_histogram(
     """
     call = toning_call(images, channel_axis, out, luminance)
     arguments = reference, histogram, rounded, luminance, levels, value_range, dtype
-    return conduct(match_survey(call, *arguments), call, mask)
+    return run_statistics(_match_statistics(call, *arguments), call, mask)

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt.backends.primitives.levels import Bins, count_levels
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.histograms import Bins, count_levels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.dtypes import DType, limits, working
-from gpufilt.core.slabs import slabs
-from gpufilt.filters.call import Call
-from gpufilt.filters.tone.binning import RANGE_PASS, along_range, sorted_planes
-from gpufilt.filters.tone.surveys import Known, Pass, Survey, pixels_of
+from gpufilt.core.tiling import bands
+from gpufilt.engine.call import Call
+from gpufilt.engine.statistics import Known, Reduction, Statistics, pixels_of
+from gpufilt.filters.tone.binning import FINITE_RANGE, along_range, sorted_planes
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 
@@ -26,25 +26,27 @@ _DIGITS = 1 << _DIGIT_BITS
 _SOUGHT = 4  # two percentiles, each between two values
 
 
-def percentile_survey(call: Call, percentiles: np.ndarray[Any, Any]) -> Survey:
+def percentile_statistics(call: Call, percentiles: np.ndarray[Any, Any]) -> Statistics:
     """One that comes to know two percentiles of the finite values, as "ranges"."""
     dtype = working(call.dtype)
     if percentiles.tolist() == [0, 100]:
-        return Survey((RANGE_PASS,), 2048 + 32 * call.layout.planes[2], dtype)
+        return Statistics((FINITE_RANGE,), 2048 + 32 * call.layout.planes[2], dtype)
     shifts = range(max(8 * dtype.itemsize - _DIGIT_BITS, 0), -1, -_DIGIT_BITS)
-    passes = tuple(
-        Pass(partial(_count_digits, shift), partial(_narrow, percentiles, dtype, shift))
+    reductions = tuple(
+        Reduction(partial(_count_digits, shift), partial(_narrow, percentiles, dtype, shift))
         for shift in shifts
     )
     counters = 256**dtype.itemsize if dtype.itemsize <= 2 else _SOUGHT * _DIGITS
 
-    def shortcut(survey: Survey, source: Array) -> Survey:
-        if 2 * pixels_of(source) > counters * len(passes):
-            return survey
-        by_sorting = Pass(partial(_by_sorting, percentiles), RANGE_PASS.learn)
-        return survey._replace(passes=(by_sorting,), plane_bytes=32 * pixels_of(source))
+    def shortcut(statistics: Statistics, source: Array) -> Statistics:
+        if 2 * pixels_of(source) > counters * len(reductions):
+            return statistics
+        by_sorting = Reduction(partial(_by_sorting, percentiles), FINITE_RANGE.finish)
+        return statistics._replace(reductions=(by_sorting,), plane_bytes=32 * pixels_of(source))
 
-    return Survey(passes, 24 * counters + 32 * call.layout.planes[2], dtype, shortcut=shortcut)
+    return Statistics(
+        reductions, 24 * counters + 32 * call.layout.planes[2], dtype, shortcut=shortcut
+    )
 
 
 def _ranks(percentiles: np.ndarray[Any, Any], totals: Array) -> tuple[Array, Array]:
@@ -96,10 +98,10 @@ def _count_digits(shift: int, planes: Array, mask: Array, known: Known) -> Array
     prefixes = known.get("prefixes", xp.zeros((count, channels, _SOUGHT), np.int64))
     prefixes = prefixes.astype(f"u{planes.itemsize}")[:, None, None]
     counts = xp.zeros((count, channels, _SOUGHT * _DIGITS + 1), np.int64)
-    for images, rows in slabs(planes, 4):
+    for images, rows in bands(planes, 4):
         slots = empty(planes, planes[images, rows].shape, np.int32)
         inputs = [planes[images, rows], *(prefixes[images, ..., at] for at in range(_SOUGHT))]
-        run_pixels(slots, PixelProgram(_slot), inputs, (shift,))
+        run_pixels(inputs, slots, PixelProgram(_slot), (shift,))
         counts[images] += count_levels(slots, Bins(counts.shape[2]))
     return counts[..., :-1].reshape(count, channels, _SOUGHT, _DIGITS)
 

@@ -14,7 +14,7 @@ from gpufilt.core.arrays import Array, library, upload
 from gpufilt.core.greyscale import ValueRange
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import one_pixel
-from gpufilt.filters.operation import operation
+from gpufilt.engine.operation import operation
 from gpufilt.filters.tone.curves import TOPIC, Curve, Maths, PointCall
 
 _MOST_TRACED_SEGMENTS = 16

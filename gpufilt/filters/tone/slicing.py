@@ -1,22 +1,23 @@
 """Point operations that pick or merge levels: r is the pixel, on a scale from 0 to top."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.levels import MOST_LEVELS, Bins, look_up
+from gpufilt.backends.primitives.histograms import MOST_LEVELS, Bins
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean
 from gpufilt.core.dtypes import limits, same_result, supported, working
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale, natural_scale
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import one_pixel
-from gpufilt.filters.call import Call
-from gpufilt.filters.conversion import convert
-from gpufilt.filters.operation import operation
-from gpufilt.filters.tone.curves import TOPIC, Curve, Maths, PointCall
+from gpufilt.engine.call import Call
+from gpufilt.engine.conversion import convert
+from gpufilt.engine.operation import operation
+from gpufilt.filters.tone.curves import TOPIC, Curve, Maths, PointCall, checked, table_stage
 
 
 def _band(maths: Maths, r: Any, low: Any, high: Any, value: Any, background: Any = None) -> Any:
@@ -212,19 +213,19 @@ def lookup(
             f"may be {MOST_LEVELS}; it has {length}"
         )
 
-    def compute(source: Array, result: Array) -> None:
-        scale.check(source)
-        if implied:
-            _require_entries(source, length)
+    def table_for(like: Array) -> Array:
         used = clean(entries[: scale.levels].astype(working(own_type), copy=False))
-        used = convert(used.reshape(1, 1, -1, 1), result.dtype)
-        bins = Bins(min(scale.levels, limits(source.dtype)[1] - int(scale.low) + 1), int(scale.low))
-        look_up(source, result, bins, used.reshape(1, 1, -1))
+        return convert(used.reshape(1, 1, -1, 1), working(result_type)).reshape(1, 1, -1)
 
-    return call.run(compute, result_type)
+    low = int(scale.low)
+    bins = Bins(min(scale.levels, limits(working(call.dtype))[1] - low + 1), low)
+    stage = table_stage(table_for, bins, result_type)
+    if implied or scale.checked:
+        stage = checked(stage, partial(_require_entries, length) if implied else scale.check)
+    return call.run(stage)
 
 
-def _require_entries(source: Array, length: int) -> None:
+def _require_entries(length: int, source: Array) -> None:
     for value in (int(source.min()), int(source.max())):
         if not 0 <= value < length:
             raise ValueError(

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.levels import Bins, look_up
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.histograms import Bins, look_up
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, empty, library
 from gpufilt.core.dtypes import DType, limits, same_result
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale, natural_scale
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.registry import whole_image
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.core.registry import after_statistics
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.statistics import Known, Statistics, pixels_of, run_statistics
 from gpufilt.filters.tone.curves import TOPIC
-from gpufilt.filters.tone.percentiles import percentile_survey
-from gpufilt.filters.tone.surveys import Known, Survey, conduct, pixels_of
+from gpufilt.filters.tone.percentiles import percentile_statistics
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 
@@ -35,12 +35,12 @@ def _stretched(inputs: Sequence[Value]) -> Value:
 def _stretch(source: Array, result: Array, ranges: Array, scale: GreyScale) -> None:
     ends = [ranges[:, None, None, :, side] for side in range(2)]
     if source.itemsize > 1 or pixels_of(source) <= 4096:
-        run_pixels(result, PixelProgram(_stretched), [source, *ends], scale[:2])
+        run_pixels([source, *ends], result, PixelProgram(_stretched), scale[:2])
         return
     xp, (count, _, _, channels), low = library(source), source.shape, limits(source.dtype)[0]
     ramp = xp.arange(low, low + 256).astype(source.dtype).reshape(1, 1, 256, 1)
     tables = empty(source, (count, 1, 256, channels), result.dtype)
-    run_pixels(tables, PixelProgram(_stretched), [ramp, *ends], scale[:2])
+    run_pixels([ramp, *ends], tables, PixelProgram(_stretched), scale[:2])
     look_up(source, result, Bins(256, low), clean(tables[:, 0].transpose(0, 2, 1)))
 
 
@@ -58,13 +58,13 @@ def _scales(
     return grey_scale(source, levels), grey_scale(result, None if has_own else levels, value_range)
 
 
-def rescale_survey(
+def _rescale_statistics(
     call: Call,
     percentiles: tuple[float, float],
     levels: int | None,
     value_range: ValueRange | None,
     dtype: DTypeLike | None,
-) -> Survey:
+) -> Statistics:
     pair = checks.pair("percentiles", percentiles, "(low, high)")
     low, high = (checks.number("each of percentiles", q, 0, 100) for q in pair)
     if low >= high:
@@ -75,11 +75,11 @@ def rescale_survey(
     def apply(source: Array, result: Array, mask: Array, known: Known) -> None:
         _stretch(source, result, known["ranges"], scale)
 
-    survey = percentile_survey(call, np.array([low, high]))
-    return survey._replace(dtype=result_type, scale=source_scale, apply=apply)
+    statistics = percentile_statistics(call, np.array([low, high]))
+    return statistics._replace(dtype=result_type, scale=source_scale, apply=apply)
 
 
-@operation(TOPIC, "same", whole_image, {"percentiles": (1, 99)})
+@operation(TOPIC, "same", after_statistics, {"percentiles": (1, 99)})
 def rescale(
     images: Array,
     percentiles: tuple[float, float] = (0, 100),
@@ -113,4 +113,4 @@ def rescale(
     array([[  0,  51, 255]], dtype=uint8)
     """
     call = Call(images, channel_axis, out)
-    return conduct(rescale_survey(call, percentiles, levels, value_range, dtype), call)
+    return run_statistics(_rescale_statistics(call, percentiles, levels, value_range, dtype), call)

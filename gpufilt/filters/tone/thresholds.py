@@ -7,20 +7,20 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.pixels import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import FLOAT64, limits, same_result, working
 from gpufilt.core.greyscale import GreyScale, ValueRange
 from gpufilt.core.layout import ChannelAxis
-from gpufilt.core.registry import Arguments, whole_image
-from gpufilt.core.windows import Margins
-from gpufilt.filters.call import Call
-from gpufilt.filters.operation import operation
+from gpufilt.core.registry import Arguments, after_statistics
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Call
+from gpufilt.engine.operation import operation
+from gpufilt.engine.statistics import Known, Reduction, Statistics, pixels_of, run_statistics
 from gpufilt.filters.tone import binning, curves
 from gpufilt.filters.tone.binning import Binning, find_binning, sorted_planes
 from gpufilt.filters.tone.curves import Curve, Maths, PointCall
-from gpufilt.filters.tone.surveys import Known, Pass, Survey, conduct, pixels_of
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 
@@ -58,18 +58,18 @@ def _from_pixels(bins: Binning, source: Array, mask: Array, known: Known) -> Arr
     return bins.integers(xp.take_along_axis(levels, best[..., None], -1)[..., 0])
 
 
-def otsu_survey(call: Call, levels: int | None, value_range: ValueRange | None) -> Survey:
+def _otsu_statistics(call: Call, levels: int | None, value_range: ValueRange | None) -> Statistics:
     bins = find_binning(call.dtype, levels, value_range)
 
-    def shortcut(survey: Survey, source: Array) -> Survey:
+    def shortcut(statistics: Statistics, source: Array) -> Statistics:
         if not bins.outnumbers(pixels_of(source)):
-            return survey
-        by_sorting = Pass(partial(_from_pixels, bins), lambda found, _: {"result": found})
-        return survey._replace(passes=(by_sorting,), plane_bytes=64 * pixels_of(source))
+            return statistics
+        by_sorting = Reduction(partial(_from_pixels, bins), lambda found, _: {"result": found})
+        return statistics._replace(reductions=(by_sorting,), plane_bytes=64 * pixels_of(source))
 
     dtype = FLOAT64 if bins.floating else call.dtype
-    passes = bins.passes(partial(_from_counts, bins))
-    return Survey(passes, 64 * bins.levels, dtype, bins.scale, shortcut=shortcut)
+    reductions = bins.reductions(partial(_from_counts, bins))
+    return Statistics(reductions, 64 * bins.levels, dtype, bins.scale, shortcut=shortcut)
 
 
 def _above(inputs: Sequence[Value], result: str) -> Value:
@@ -79,28 +79,31 @@ def _above(inputs: Sequence[Value], result: str) -> Value:
     return where(x.is_nan(), x.saturate(result), split) if x.dtype.kind == "f" else split
 
 
-def threshold_survey(
+def _threshold_statistics(
     call: Call, levels: int | None, value_range: ValueRange | None, dtype: DTypeLike | None
-) -> Survey:
-    survey, result_type = otsu_survey(call, levels, value_range), same_result(call.dtype, dtype)
-    ends = list((survey.scale or GreyScale(0.0, 1.0))[:2])
+) -> Statistics:
+    statistics, result_type = (
+        _otsu_statistics(call, levels, value_range),
+        same_result(call.dtype, dtype),
+    )
+    ends = list((statistics.scale or GreyScale(0.0, 1.0))[:2])
     if result_type.kind != "f":
         least, most = limits(result_type)
         ends = [min(max(round(end), least), most) for end in ends]
     program = PixelProgram(_above, (working(result_type).name,))
 
     def apply(source: Array, result: Array, mask: Array, known: Known) -> None:
-        run_pixels(result, program, [source, known["result"][:, None, None]], ends)
+        run_pixels([source, known["result"][:, None, None]], result, program, ends)
 
-    return survey._replace(dtype=result_type, apply=apply)
+    return statistics._replace(dtype=result_type, apply=apply)
 
 
 def _at_least(maths: Maths, r: Any, level: Any, top: Any) -> Any:
     return maths.where(r >= level, top, 0.0)
 
 
-def _threshold_reach(arguments: Arguments) -> Margins | None:
-    return None if isinstance(arguments["level"], str) else Margins()
+def _threshold_reach(arguments: Arguments) -> Reach | None:
+    return None if isinstance(arguments["level"], str) else Reach()
 
 
 @operation(curves.TOPIC, "same", _threshold_reach, {"level": "otsu"})
@@ -132,12 +135,12 @@ def threshold(
     if isinstance(level, str):
         checks.choice("level, if it is no number,", level, ("otsu",))
         call = Call(images, channel_axis, out)
-        return conduct(threshold_survey(call, levels, value_range, dtype), call)
+        return run_statistics(_threshold_statistics(call, levels, value_range, dtype), call)
     point = PointCall(images, levels, value_range, dtype, channel_axis, out)
     return point.apply(Curve(_at_least, (point.level("level", level), point.top)))
 
 
-@operation(binning.TOPIC, "other", whole_image)
+@operation(binning.TOPIC, "other", after_statistics)
 @binning.on_histograms
 def otsu_threshold(
     images: Array,
@@ -162,4 +165,4 @@ def otsu_threshold(
     20
     """
     call = Call(images, channel_axis)
-    return conduct(otsu_survey(call, levels, value_range), call, mask)
+    return run_statistics(_otsu_statistics(call, levels, value_range), call, mask)

@@ -3,10 +3,51 @@
 ``compiler`` states the subset. Its whole vocabulary is imported from here.
 """
 
-from gpufilt.backends.cpu.jit.compiler import *  # noqa: F403
-from gpufilt.backends.cpu.jit.kernels import *  # noqa: F403
-from gpufilt.backends.cpu.jit.memory import *  # noqa: F403
-from gpufilt.backends.cpu.jit.simd import *  # noqa: F403
-from gpufilt.backends.cpu.jit.target import *  # noqa: F403
-from gpufilt.backends.cpu.jit.trees import *  # noqa: F403
-from gpufilt.backends.cpu.jit.values import *  # noqa: F403
+from gpufilt.backends.cpu.jit.compiler import inline, outlined, unrolled, vectors
+from gpufilt.backends.cpu.jit.kernels import Kernel, kernel
+from gpufilt.backends.cpu.jit.memory import (
+    address,
+    allocate,
+    atomic_add,
+    clear,
+    copy,
+    gather,
+    increment,
+    load,
+    pointer_at,
+    prefetch,
+    scatter,
+    store,
+)
+from gpufilt.backends.cpu.jit.simd import (
+    any_lane,
+    bit_count,
+    bit_length,
+    bitmask,
+    floor,
+    fma,
+    from_key,
+    greatest,
+    interleave,
+    is_float,
+    lane,
+    lane_numbers,
+    lanes_of,
+    lowest_bit,
+    maximum,
+    minimum,
+    nth_bit,
+    reduce_lanes,
+    running_totals,
+    saturate,
+    shuffle,
+    to_key,
+    to_staged,
+    vector,
+    view,
+    where,
+    zeros,
+)
+from gpufilt.backends.cpu.jit.target import CACHE_LINE, FEATURES, VECTOR_BYTES
+from gpufilt.backends.cpu.jit.trees import Fixed
+from gpufilt.backends.cpu.jit.values import Value, apply, as_value, call, cast, constant, splat

@@ -4,14 +4,16 @@ Expressions and assignments are simply executed: ``values`` and ``simd`` record 
 whatever involves no run-time value is worked out now. Only control flow is compiled here:
 
 - ``if``, ``while``, ``and``, ``or``, ``not`` and ``x if c else y`` branch at run time if their
-  condition is a run-time value; otherwise only the branch that is taken exists.
+  condition is a run-time value; otherwise only the branch that is taken exists. After a
+  run-time value, ``and`` and ``or`` give a truth value, not an operand.
 - ``for`` over a ``range`` or a ``Stream`` is a run-time loop. Over anything else, such as
   ``unrolled(4)``, it is unrolled, and so is a comprehension.
 - ``min``, ``max``, ``abs``, ``int`` and ``divmod`` take run-time numbers.
 
 A variable holds a value, or tuples and lists of them; assign it anew instead of changing an item.
 It keeps its type through a loop, and is gone after a loop or branch in which it was first set.
-A plain Python function that a kernel calls may record instructions too, but cannot branch on them.
+A function defined in a kernel is inlined. Any other that it calls may record instructions too, but
+cannot branch on them.
 """
 
 import ast
@@ -53,10 +55,16 @@ class _Range(NamedTuple):
     start: Any
     stop: Any
     step: Any
+    item: Callable[[Value], Any] = lambda number: number
 
 
 def unrolled(*bounds: int) -> list[int]:
     return list(range(*bounds))
+
+
+def vectors(stop: Any, lanes: int, start: Any = 0) -> Any:
+    """A loop over the starts of vectors that cover a range. The last overlaps its neighbour."""
+    return _Range(start, stop, lanes, lambda at: simd.minimum(at, stop - lanes))
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -134,6 +142,9 @@ class _Body:
         if kind is ast.While:
             return self._loop(statement, lambda: _truth(eval(statement.code, self.names)))
         value = eval(statement.code, self.names)
+        if kind is ast.FunctionDef:
+            name = statement.binds[0]
+            self.names[name] = inline(self.names[name])
         if kind is ast.Return:
             self.leave(self.returns, value)
             return False
@@ -148,7 +159,7 @@ class _Body:
         for block, body in zip(_branch(condition), statement[3:5], strict=True):
             MODULE.function.block = block
             self._become(before)
-            if self.run(body):  # type: ignore[arg-type]
+            if self.run(body):
                 self.leave(arrivals, dict(self.names))
         return self._resume(arrivals)
 
@@ -168,6 +179,7 @@ class _Body:
             return self._loop(statement, advance, lambda: assign(items.item(number)))
         if not isinstance(items, range | _Range):
             return all(assign(item) or self.run(statement.body) for item in items)  # type: ignore[func-returns-value]
+        items = _Range(items.start, items.stop, items.step) if isinstance(items, range) else items
         counter, stop, step = f"counter {id(statement)}", items.stop, items.step
         self.names[counter] = cast(items.start, INT64)
 
@@ -176,7 +188,7 @@ class _Body:
             return self.names[counter] > stop if falls else self.names[counter] < stop
 
         def count() -> None:
-            assign(self.names[counter])
+            assign(items.item(self.names[counter]))
             self.names[counter] += step
 
         return self._loop(statement, in_range, count, counter)
@@ -189,7 +201,7 @@ class _Body:
         *more: str,
     ) -> bool:
         function, names = MODULE.function, self.names
-        for name in statement.loop_variables:
+        for name in statement.binds:
             names.pop(name, None)
         carried = [name for name in (*statement.assigned, *more) if name in names]
         before = map_leaves(_carriable, [names[name] for name in carried])
@@ -317,10 +329,18 @@ def _choose(test: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
     return _join(arrivals)
 
 
+def _connect(first: Any, rest: Callable[[], Any], is_or: bool) -> Any:
+    if isinstance(truth := _truth(first), bool):
+        return first if truth == is_or else rest()
+    options = [lambda: is_or, lambda: _truth(rest())]
+    return _choose(truth, *(options if is_or else options[::-1]))
+
+
 def _range(*bounds: Any) -> range | _Range:
     if not any(isinstance(bound, Value) for bound in bounds):
         return range(*bounds)
-    return _Range(*((0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]))
+    start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
+    return _Range(start, stop, step)
 
 
 def _extreme(plain: Callable[..., Any], pick: Callable[..., Value]) -> Callable[..., Any]:
@@ -338,5 +358,6 @@ _BUILT_IN = {
     "int": lambda x: cast(x, INT64) if isinstance(x, Value) else builtins.int(x),
     "divmod": lambda number, divisor: (number // divisor, number % divisor),
     syntax.CHOOSE: _choose,
+    syntax.CONNECT: _connect,
     syntax.TRUTH: _truth,
 }

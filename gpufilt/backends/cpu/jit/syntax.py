@@ -4,11 +4,12 @@ import ast
 import functools
 import inspect
 import linecache
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from types import CodeType
 from typing import Any, NamedTuple
 
-CHOOSE, TRUTH, ITEM = "_jit_choose", "_jit_truth", "_jit_item"
+CHOOSE, CONNECT, TRUTH, ITEM = "_jit_choose", "_jit_connect", "_jit_truth", "_jit_item"
 
 _PLAIN = (ast.Assign, ast.AugAssign, ast.AnnAssign, ast.Expr, ast.FunctionDef, ast.Pass)
 
@@ -22,7 +23,8 @@ class Statement(NamedTuple):
     otherwise: Sequence["Statement"] = ()
     target: Any = None
     """Of a ``for``: the assignment from ``ITEM``."""
-    loop_variables: Sequence[str] = ()
+    binds: Sequence[str] = ()
+    """The variables of a ``for``, or the name of a ``def``."""
     assigned: Sequence[str] = ()
 
 
@@ -46,8 +48,8 @@ def _body(file: str, line: int) -> list[Statement]:
     lines = linecache.getlines(file)
     if not lines:
         raise RuntimeError(f"kernels are compiled from their source, but {file} cannot be read")
-    # Blank lines in front keep the line numbers that errors show.
-    (definition,) = ast.parse("\n" * (line - 1) + "".join(inspect.getblock(lines[line - 1 :]))).body
+    (definition,) = ast.parse(textwrap.dedent("".join(inspect.getblock(lines[line - 1 :])))).body
+    ast.increment_lineno(definition, line - 1)
     rewritten = ast.fix_missing_locations(_Conditions().visit(definition))
     return [_statement(node, file) for node in rewritten.body]
 
@@ -61,7 +63,9 @@ def _statement(node: Any, file: str) -> Statement:
 
     kind, line = type(node), node.lineno
     if kind in _PLAIN:
-        return Statement(kind, line, code(ast.Module([node], []), "exec"))
+        return Statement(
+            kind, line, code(ast.Module([node], []), "exec"), binds=[getattr(node, "name", "")]
+        )
     if kind in (ast.Break, ast.Continue, ast.Return):
         value = getattr(node, "value", None) or ast.Constant(None)
         return Statement(kind, line, code(ast.Expression(value), "eval"))
@@ -72,7 +76,7 @@ def _statement(node: Any, file: str) -> Statement:
     if kind is ast.For:
         assignment = ast.Assign([node.target], ast.Name(ITEM, ast.Load()))
         target = code(ast.Module([ast.copy_location(assignment, node.target)], []), "exec")
-        statement = statement._replace(target=target, loop_variables=_stored([node.target]))
+        statement = statement._replace(target=target, binds=_stored([node.target]))
     return statement if kind is ast.If else statement._replace(assigned=_stored(node.body))
 
 
@@ -91,9 +95,8 @@ def _call(name: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
-def _choice(test: ast.expr, *options: ast.expr) -> ast.expr:
-    none = ast.arguments([], [], None, [], [], None, [])
-    return _call(CHOOSE, test, *(ast.Lambda(none, option) for option in options))
+def _delayed(node: ast.expr) -> ast.expr:
+    return ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
 
 
 class _Conditions(ast.NodeTransformer):
@@ -104,19 +107,17 @@ class _Conditions(ast.NodeTransformer):
         return ast.copy_location(self._rewritten(node), node)
 
     def _rewritten(self, node: Any) -> Any:
-        yes, no = ast.Constant(True), ast.Constant(False)
         if isinstance(node, ast.IfExp):
-            return _choice(node.test, node.body, node.orelse)
+            return _call(CHOOSE, node.test, _delayed(node.body), _delayed(node.orelse))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            return ast.BinOp(_call(TRUTH, node.operand), ast.BitXor(), yes)
+            return ast.BinOp(_call(TRUTH, node.operand), ast.BitXor(), ast.Constant(True))
         if isinstance(node, ast.Compare) and len(node.ops) > 1:
             terms = [node.left, *node.comparators]
             pairs = zip(terms, node.ops, terms[1:], strict=False)
             node = ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in pairs])
         if not isinstance(node, ast.BoolOp):
             return node
-        result = _call(TRUTH, node.values[-1])
+        result, is_or = node.values[-1], ast.Constant(isinstance(node.op, ast.Or))
         for value in reversed(node.values[:-1]):
-            is_and = isinstance(node.op, ast.And)
-            result = _choice(value, result, no) if is_and else _choice(value, yes, result)
+            result = _call(CONNECT, value, _delayed(result), is_or)
         return result

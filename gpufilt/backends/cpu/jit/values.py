@@ -7,7 +7,7 @@ the float that it meets. Comparisons give masks, for ``where``, ``&``, ``|`` and
 
 import struct
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _INSTRUCTIONS = {
     "sub": ("sub", "sub", "fsub"),
     "mul": ("mul", "mul", "fmul"),
     "div": ("udiv", "sdiv", "fdiv"),
-    "rem": ("urem", "srem", "frem"),
+    "rem": ("urem", "srem"),
     "and": ("and", "and"),
     "or": ("or", "or"),
     "xor": ("xor", "xor"),
@@ -63,7 +63,13 @@ def _operators(op: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return _operator(op), _operator(op, swapped=True)
 
 
-class Value:
+if TYPE_CHECKING:  # a kernel uses a value wherever Python takes a number, as in range(count)
+    _Number = Any
+else:
+    _Number = object
+
+
+class Value(_Number):
     """A number, or with ``lanes`` a vector."""
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the operators here
@@ -176,6 +182,8 @@ def splat(number: Any, lanes: int) -> Value:
         return number
     if number.lanes:
         raise TypeError(f"a vector of {number.lanes} lanes meets one of {lanes}")
+    if not number.name.startswith("%"):
+        return Value(f"splat ({number})", number.dtype, lanes)
     kind = type_of(number.dtype, lanes)
     first = emit(f"insertelement {kind} poison, {number}, i32 0")
     spread = f"shufflevector {kind} {first}, {kind} poison, <{lanes} x i32> zeroinitializer"

@@ -1,0 +1,209 @@
+from gpufilt.backends.devices import devices, free_memory, to_device
+from gpufilt.batch.folders import process_files
+from gpufilt.batch.pipeline import Pipeline
+from gpufilt.core.threads import get_num_threads, set_num_threads
+from gpufilt.diagnosis.choosing import denoise, diagnose
+from gpufilt.filters.denoising.dct import dct_denoise
+from gpufilt.filters.denoising.distributions import fit_noise
+from gpufilt.filters.denoising.impulses import remove_impulses
+from gpufilt.filters.denoising.level import noise_sigma
+from gpufilt.filters.denoising.periodic import find_periodic_noise
+from gpufilt.filters.denoising.stripes import remove_periodic_noise
+from gpufilt.filters.frequency import transfer
+from gpufilt.filters.frequency.estimation import estimate_transfer, transfer_from_impulse
+from gpufilt.filters.frequency.filtering import (
+    fft_bandpass,
+    fft_bandreject,
+    fft_highpass,
+    fft_laplacian,
+    fft_lowpass,
+    fft_notch,
+    frequency_filter,
+    homomorphic,
+)
+from gpufilt.filters.frequency.restoration import degrade, inverse_filter, wiener
+from gpufilt.filters.frequency.spectra import spectrum
+from gpufilt.filters.linear.convolution import convolve, correlate
+from gpufilt.filters.linear.edges import (
+    gradient,
+    gradient_direction,
+    gradient_magnitude,
+    laplacian,
+    sharpen,
+)
+from gpufilt.filters.linear.named_masks import masks
+from gpufilt.filters.linear.nearest import nearest_mean
+from gpufilt.filters.linear.power_means import contraharmonic_mean, geometric_mean, harmonic_mean
+from gpufilt.filters.linear.sharpening import (
+    difference_of_gaussians,
+    high_boost,
+    highpass,
+    local_threshold,
+    unsharp_mask,
+)
+from gpufilt.filters.linear.smoothing import gaussian, mean
+from gpufilt.filters.linear.variance import adaptive_mmse, enhance_local, local_variance
+from gpufilt.filters.morphology.operations import (
+    black_hat,
+    closing,
+    maximum,
+    midpoint,
+    minimum,
+    morphological_gradient,
+    opening,
+    top_hat,
+)
+from gpufilt.filters.noise.impulses import add_impulse_noise
+from gpufilt.filters.noise.models import (
+    add_film_grain,
+    add_noise,
+    add_periodic_noise,
+    add_sensor_noise,
+    multiply_noise,
+)
+from gpufilt.filters.quality.errors import mse, psnr, snr
+from gpufilt.filters.quality.similarity import ssim
+from gpufilt.filters.rank.adaptive_median import adaptive_median
+from gpufilt.filters.rank.directional import (
+    directional_median,
+    generalized_max_median,
+    generalized_min_median,
+    max_median,
+    min_median,
+    multistage_median,
+)
+from gpufilt.filters.rank.operations import median, percentile, rank
+from gpufilt.filters.rank.trimmed_mean import trimmed_mean
+from gpufilt.filters.rank.vector_median import vector_median
+from gpufilt.filters.repetition import iterate, root
+from gpufilt.filters.stencils import stencil
+from gpufilt.filters.tone.adaptive import clahe, local_equalize
+from gpufilt.filters.tone.equalization import equalize
+from gpufilt.filters.tone.histograms import histogram, moment, transform_histogram
+from gpufilt.filters.tone.matching import match_histogram
+from gpufilt.filters.tone.points import (
+    exp_transform,
+    gamma,
+    linear,
+    log_transform,
+    negative,
+    piecewise_linear,
+)
+from gpufilt.filters.tone.slicing import bit_plane, keep_bits, lookup, quantize, slice_levels
+from gpufilt.filters.tone.stretching import rescale
+from gpufilt.filters.tone.thresholds import otsu_threshold, threshold
+from gpufilt.io import Image, ImageFileError, read_image, write_image
+
+__version__: str
+__all__ = [
+    "Image",
+    "ImageFileError",
+    "Pipeline",
+    "adaptive_median",
+    "adaptive_mmse",
+    "add_film_grain",
+    "add_impulse_noise",
+    "add_noise",
+    "add_periodic_noise",
+    "add_sensor_noise",
+    "bit_plane",
+    "black_hat",
+    "clahe",
+    "closing",
+    "contraharmonic_mean",
+    "convolve",
+    "correlate",
+    "dct_denoise",
+    "degrade",
+    "denoise",
+    "devices",
+    "diagnose",
+    "difference_of_gaussians",
+    "directional_median",
+    "enhance_local",
+    "equalize",
+    "estimate_transfer",
+    "exp_transform",
+    "fft_bandpass",
+    "fft_bandreject",
+    "fft_highpass",
+    "fft_laplacian",
+    "fft_lowpass",
+    "fft_notch",
+    "find_periodic_noise",
+    "fit_noise",
+    "free_memory",
+    "frequency_filter",
+    "gamma",
+    "gaussian",
+    "generalized_max_median",
+    "generalized_min_median",
+    "geometric_mean",
+    "get_num_threads",
+    "gradient",
+    "gradient_direction",
+    "gradient_magnitude",
+    "harmonic_mean",
+    "high_boost",
+    "highpass",
+    "histogram",
+    "homomorphic",
+    "inverse_filter",
+    "iterate",
+    "keep_bits",
+    "laplacian",
+    "linear",
+    "local_equalize",
+    "local_threshold",
+    "local_variance",
+    "log_transform",
+    "lookup",
+    "masks",
+    "match_histogram",
+    "max_median",
+    "maximum",
+    "mean",
+    "median",
+    "midpoint",
+    "min_median",
+    "minimum",
+    "moment",
+    "morphological_gradient",
+    "mse",
+    "multiply_noise",
+    "multistage_median",
+    "nearest_mean",
+    "negative",
+    "noise_sigma",
+    "opening",
+    "otsu_threshold",
+    "percentile",
+    "piecewise_linear",
+    "process_files",
+    "psnr",
+    "quantize",
+    "rank",
+    "read_image",
+    "remove_impulses",
+    "remove_periodic_noise",
+    "rescale",
+    "root",
+    "set_num_threads",
+    "sharpen",
+    "slice_levels",
+    "snr",
+    "spectrum",
+    "ssim",
+    "stencil",
+    "threshold",
+    "to_device",
+    "top_hat",
+    "transfer",
+    "transfer_from_impulse",
+    "transform_histogram",
+    "trimmed_mean",
+    "unsharp_mask",
+    "vector_median",
+    "wiener",
+    "write_image",
+]

@@ -1,0 +1,1 @@
+"""Planning that both backends share, so that they give the same bits."""

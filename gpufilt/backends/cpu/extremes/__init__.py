@@ -1,0 +1,1 @@
+"""The minimum and maximum on the CPU."""

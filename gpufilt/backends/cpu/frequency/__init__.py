@@ -1,0 +1,1 @@
+"""Fourier and cosine transforms on the CPU."""

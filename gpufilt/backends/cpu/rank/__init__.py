@@ -1,0 +1,1 @@
+"""Ranks of large windows and long lines on the CPU."""

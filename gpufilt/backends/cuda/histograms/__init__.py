@@ -1,0 +1,1 @@
+"""Histograms, look-ups and equalization on the GPU."""

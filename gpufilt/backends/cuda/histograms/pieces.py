@@ -1,0 +1,27 @@
+"""The host's side of kernels/samples.cuh."""
+
+from typing import Any
+
+from gpufilt.backends.cuda.launching import longs
+from gpufilt.backends.primitives.histograms import Bins, as_int64
+from gpufilt.core.arrays import Array
+
+THREADS = 384
+STEP = 4 * THREADS
+
+
+def pieces(images: Array, steps: int, mask: Array = None) -> tuple[int, Any]:
+    """How many pieces of ``steps`` an image has, and the ``Pieces`` argument."""
+    samples = images.size // len(images)
+    mask_stride = samples if mask is not None and len(mask) > 1 else 0
+    argument = longs(len(images), samples, images.shape[3], steps * STEP, mask_stride)
+    return -(-samples // (steps * STEP)), argument
+
+
+def bins_argument(bins: Bins) -> Any:
+    return longs(as_int64(bins.low), bins.levels)
+
+
+def unsigned(array: Array) -> Array:
+    """A view that spares a kernel's variants for signed types, where only the bits matter."""
+    return array.view(f"u{array.itemsize}")

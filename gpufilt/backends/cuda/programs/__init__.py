@@ -1,0 +1,1 @@
+"""Pixel programs, their reductions and window programs on the GPU."""

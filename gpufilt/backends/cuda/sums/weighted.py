@@ -1,0 +1,37 @@
+"""Weighted sums on the GPU."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpufilt.backends.caches import DeviceCache
+from gpufilt.backends.cuda.sums.passes import Job, compile_sums, in_parts, in_tiles, in_two_passes
+from gpufilt.core.arrays import Array, upload
+from gpufilt.core.borders import Border
+from gpufilt.core.regions import WHOLE, Region
+from gpufilt.core.weights import Weights
+from gpufilt.lang.sums import SumProgram
+
+_weights: DeviceCache[Array] = DeviceCache(64, 8 << 20)
+
+
+def weighted_sums(
+    images: Array,
+    out: Array,
+    program: SumProgram,
+    weights: Weights,
+    border: Border,
+    parameters: Sequence[float] = (),
+    region: Region = WHOLE,
+) -> None:
+    def by_columns() -> Array:
+        values = np.concatenate([mask.T.reshape(-1) for mask in weights.passes])
+        return upload(images, values.astype(program.dtype))
+
+    values = _weights.get(images, (weights, program.dtype), by_columns)
+    compiled = compile_sums(program, images.dtype, out.dtype, 0)
+    job = Job(compiled, images, out, *weights.shape, border, parameters, region, values)
+    if not weights.separable:
+        in_parts(job)
+    elif not in_tiles(job):
+        in_two_passes(job, compiled.own_rows)

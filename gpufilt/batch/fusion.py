@@ -1,0 +1,93 @@
+"""Applying steps to an array: window and point steps that follow each other run as one chain."""
+
+from dataclasses import replace
+from typing import Any
+
+from array_api_compat import is_dask_array
+
+from gpufilt.batch.steps import Step, Warn, saturating_stage, type_name
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, device_of, on_gpu
+from gpufilt.core.dtypes import supported
+from gpufilt.core.interchange import adopt, hand_back
+from gpufilt.core.layout import ChannelAxis, Layout
+from gpufilt.engine.call import Call, Outline, Plan
+from gpufilt.engine.chains import fits_cache, total_reach
+from gpufilt.engine.stage import Stage
+from gpufilt.filters.repetition import iterate
+
+# Each band computes its halo again, so beyond this many rows of it an image in between is cheaper.
+_MOST_HALO_ROWS = 256
+_MOST_STAGES = 64
+
+
+def apply_steps(
+    steps: tuple[Step, ...],
+    images: Array,
+    channel_axis: ChannelAxis = "auto",
+    levels: int | None = None,
+    warn: Warn | None = None,
+) -> Array:
+    if levels is not None:
+        levels = checks.integer("levels", levels, 2)
+    if not steps:
+        return iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
+    chain = _Chain(images)
+    for step in steps:
+        before = chain.type_name
+        if (len(steps) > 1 or step.times != 1) and step.times != "root" and chain.would_gain(step):
+            single = replace(step, times=1)
+            for _ in range(step.times):
+                if not chain.take(single, channel_axis, levels):
+                    chain.restart(single.apply(chain.result(), channel_axis, levels, warn))
+        else:
+            chain.restart(step.apply(chain.result(), channel_axis, levels, warn))
+        if before not in (None, chain.type_name):
+            levels = None
+    return chain.result()
+
+
+class _Chain:
+    """Images, and the stages that are yet to be run on them."""
+
+    def __init__(self, images: Any) -> None:
+        self.restart(images)
+
+    def restart(self, images: Any) -> None:
+        self._images, self._stages = images, list[Stage]()
+        self._layout: Layout | None = None
+
+    @property
+    def type_name(self) -> str | None:
+        return self._stages[-1].dtype.name if self._stages else type_name(self._images)
+
+    def would_gain(self, step: Step) -> bool:
+        if is_dask_array(self._images) or not hasattr(self._images, "__dlpack__"):
+            return False
+        array = adopt(self._images)
+        return bool(array.size and (on_gpu(array) or not fits_cache(array)) and step.reach)
+
+    def take(self, step: Step, channel_axis: ChannelAxis, levels: int | None) -> bool:
+        """Whether the step could be added."""
+        array = adopt(self._images)
+        dtype = self._stages[-1].dtype if self._stages else supported(array.dtype, "images")
+        with device_of(array):
+            plan: Plan | None = step.plan(Outline(array, array.shape, dtype), channel_axis, levels)
+        if plan is None or not isinstance(plan.work, Stage) or plan.work.is_whole:
+            return False
+        halo = total_reach([*self._stages[1:], plan.work]).sides[0] - 1
+        is_alike = self._layout is not None and self._layout[2:] == plan.layout[2:]
+        if not is_alike or halo > _MOST_HALO_ROWS or len(self._stages) >= _MOST_STAGES:
+            self.restart(self.result())
+        self._layout = plan.layout
+        self._stages += [plan.work, *saturating_stage(plan.work.dtype, step.ceiling(levels))]
+        return True
+
+    def result(self) -> Any:
+        if self._layout is None:
+            return self._images
+        array = adopt(self._images)
+        with device_of(array):
+            call = Call(array, None)
+            call.layout = self._layout
+            return hand_back(call.run(*self._stages), self._images)

@@ -1,0 +1,1 @@
+"""What runs an operation: stages, chains of them band by band, and whole-image statistics."""

@@ -1,0 +1,72 @@
+"""The decorator that makes a function a public operation."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+from array_api_compat import is_dask_array
+
+from gpufilt.core.arrays import device_of
+from gpufilt.core.interchange import adopt, hand_back
+from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result
+from gpufilt.engine.call import Outline
+from gpufilt.engine.shared_docs import with_shared_parameters
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+_PLAIN = (np.ndarray, Outline)
+_LAZY = "gpufilt.batch.lazy"  # by name: it lies in a layer above this one, and imports Dask
+
+
+def operation(
+    topic: str, result: Result, reach: ReachOf, example: Arguments | None = None
+) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
+    """Register an operation; ``Operation`` explains the arguments.
+
+    The function gets its images, and ``out``, as NumPy or CuPy arrays, with their device current.
+    They are its parameter ``images``, or else its first.
+    """
+
+    def register(function: Callable[_P, _R]) -> Callable[_P, _R]:
+        code = function.__code__
+        names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        positional = names[: code.co_argcount]
+        position = names.index("images") if "images" in names else 0
+
+        @functools.wraps(function)
+        def public(*arguments: Any, **keywords: Any) -> Any:
+            plain = len(arguments) > position and type(arguments[position]) in _PLAIN
+            if plain and keywords.get("out") is None:
+                return function(*arguments, **keywords)
+            named = dict(zip(positional, arguments, strict=False)) | keywords
+            if len(named) != len(arguments) + len(keywords) or entry.subject not in named:
+                return function(*arguments, **keywords)  # Python words this TypeError best
+            return call_adopted(entry, function, named)
+
+        public.__doc__ = with_shared_parameters(function.__doc__ or "", names)
+        entry = Operation(public, topic, result, reach, example or {}, names[position])
+        REGISTERED[function.__name__] = entry
+        vars(public)["operation"] = entry
+        return public
+
+    return register
+
+
+def call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str, Any]) -> Any:
+    original = named.pop(entry.subject)
+    if type(original) is Outline:
+        return function(**{entry.subject: original}, **named)
+    if is_dask_array(original):
+        return importlib.import_module(_LAZY).run_lazily(entry, original, named)
+    images = adopt(original, entry.subject)
+    out = named.get("out")
+    if out is not None:
+        if not hasattr(out, "__dlpack__"):
+            raise TypeError(f"out must be an array, not {type(out).__name__}")
+        named["out"] = adopt(out, "out")
+    with device_of(images):
+        result = function(**{entry.subject: images}, **named)
+        return out if out is not None else hand_back(result, original)
