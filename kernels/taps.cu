@@ -44,7 +44,7 @@ struct Place {
 template <class Program, class Epilogue, class... Arrays>
 __global__ void __launch_bounds__(tap_tile_rows* tap_tile_width, 1)
     run_taps(Volumes volumes, Epilogue epilogue, typename Program::Parameters parameters,
-             Arrays* __restrict__... arrays) {
+             Arrays*... arrays) {
   constexpr int each = Program::threads_per_pixel;
   const i32 width = volumes.out_sides[2] * each;
   const u32 tiles_across = (width + tap_tile_width - 1) / tap_tile_width;

@@ -177,7 +177,7 @@ def test_a_file_has_its_name_only_when_complete(tmp_path):
 
 
 LIMITED = """
-import pathlib, resource, sys, numpy as np, gpufilt as gf
+import pathlib, resource, sys, numpy as np, gpufilt as gf, gpufilt.io
 folder, limit = pathlib.Path(sys.argv[1]), sys.argv[2]
 paths = sorted(folder.iterdir())
 for path in paths:

@@ -49,7 +49,7 @@ def test_random_rectangles(backend, rng):
 
 
 def test_the_general_way_across_tiles_and_spans(backend, rng, monkeypatch):
-    monkeypatch.setattr("gpufilt.backends.cpu.vectors._TABLE_BYTES", 2000)
+    monkeypatch.setattr("gpufilt.backends.cpu.vector_median.tiles._TABLE_BYTES", 2000)
     with force(vectors="general"):
         for shape in ((100, 3, 3), (3, 270, 3)):
             check(backend, random_image(rng, shape, "uint8"), norm=1, mode="wrap")

@@ -39,11 +39,12 @@ def two_passes(operation: Operation, images: Any, arguments: Arguments) -> Any:
     if not operation.is_staged or images.size == 0:
         return None
     plan = operation.function(Outline(images._meta, images.shape, images.dtype), **arguments)
-    if not isinstance(plan.work, Statistics):
+    if not isinstance(getattr(plan, "work", None), Statistics):  # two results give two plans
         return None
     if plan.work.reach.farthest:
         return _on_whole_planes(operation, images, arguments)
-    return _Graph(*plan, images, dask.base.tokenize(operation.name, images, arguments)).result()
+    token = dask.base.tokenize(operation.name, images, arguments)
+    return _Graph(plan.layout, plan.work, plan.mask, images, token).result()
 
 
 def _on_whole_planes(operation: Operation, images: Any, arguments: Arguments) -> Any:

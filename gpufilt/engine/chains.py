@@ -92,7 +92,7 @@ def _temporary(
     """Two buffers take turns. A new one for each band would have its pages cleared each time."""
     size = math.prod(shape) * dtype.itemsize
     if len(spare) <= slot or spare[slot].size < size:
-        spare[slot : slot + 1] = [empty(like, (size + size // 8,), np.uint8)]
+        spare[slot : slot + 1] = [empty(like, (size,), np.uint8)]
     return spare[slot][:size].view(dtype).reshape(shape)
 
 

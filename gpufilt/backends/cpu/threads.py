@@ -175,9 +175,9 @@ class _Pool:
             while self._tried < wanted:
                 self._tried += 1
                 record = self._records[self._workers]
+                serving = _serve.prepare((record,), {})
                 try:
                     record[_WAKE], record[_DONE] = _held_lock(), _held_lock()
-                    serving = _serve.prepare((record,), {})
                     threading.Thread(target=serving.run, name="gpufilt", daemon=True).start()
                     self._workers += 1
                 except RuntimeError:  # no more threads to be had; the others do their part

@@ -71,13 +71,11 @@ def _by_bisection(taps: Taps, gap_type: str, result: DType) -> Value:
 
     def each_tap(visit: Step, state: Sequence[Value]) -> list[Value]:
         def step(tap: Value, *now: Value) -> Sequence[Value]:
-            value = taps[[offsets(tap * 2 + axis).astype("int32") for axis in (0, 1)]].astype(
-                gap_type
-            )
-            gap = maximum(abs(value - x), zero)  # also 0 where infinities or NaN made it NaN
-            return visit(
-                tap, value, gap.view(key_dtype(gap.dtype)), *now
-            )  # its bits order as it does
+            place = [offsets(tap * 2 + axis).astype("int32") for axis in (0, 1)]
+            value = taps[place].astype(gap_type)
+            gap = where(value == x, zero, abs(value - x))  # equal infinities are 0 apart
+            # The bits of a float that is not negative order as it does.
+            return visit(tap, value, gap.view(key_dtype(gap.dtype)), *now)
 
         return loop(count, step, state)
 

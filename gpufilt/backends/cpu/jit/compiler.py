@@ -117,7 +117,9 @@ def run_body(function: Callable[..., Any], given: Sequence[Any], named: _Names) 
     body = _Body(names)
     if body.run(syntax.body_of(function)):
         body.leave(body.returns, None)
-    return _join(body.returns) if body.returns else None
+    if not body.returns:  # it loops for ever, and what follows is never reached
+        body.returns.append((MODULE.function.new_block(), None))
+    return _join(body.returns)
 
 
 class _Body:
