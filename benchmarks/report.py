@@ -15,31 +15,31 @@ def heading(columns: tuple[str, ...]) -> str:
 def race_line(race: Race, result: Result) -> str:
     peer = max(result.peers, key=result.peers.__getitem__, default=None)
     ratio = result.ours / result.peers[peer] if peer else None
-    cells = [race.name, _figure(result.ours)]
-    cells += [f"{peer} {_figure(result.peers[peer])}", f"{_figure(ratio)}x"] if peer else ["", ""]
+    cells = [race.name, figure(result.ours)]
+    cells += [f"{peer} {figure(result.peers[peer])}", f"{figure(ratio)}x"] if peer else ["", ""]
     if result.with_transfers:
-        cells += [_figure(result.with_transfers.get(name)) for name in ("gpufilt", peer)]
+        cells += [figure(result.with_transfers.get(name)) for name in ("gpufilt", peer)]
     elif race.target is None:
         cells.append("")
     else:
-        cells.append(_verdict(f"{race.target:,g}x", ratio is not None and ratio >= race.target))
+        cells.append(verdict(f"{race.target:,g}x", ratio is not None and ratio >= race.target))
     return line(*cells, f"{result.ours / result.copy:.1%}")
 
 
 def limit_line(limit: Limit, value: float) -> str:
     target = ""
     if limit.at_most is not None:
-        target = _verdict(f"at most {limit.at_most:g}", value <= limit.at_most)
+        target = verdict(f"at most {limit.at_most:g}", value <= limit.at_most)
     elif limit.at_least is not None:
-        target = _verdict(f"at least {limit.at_least:g}", value >= limit.at_least)
-    return line(limit.name, f"{_figure(value)} {limit.unit}", target)
+        target = verdict(f"at least {limit.at_least:g}", value >= limit.at_least)
+    return line(limit.name, f"{figure(value)} {limit.unit}", target)
 
 
-def _verdict(target: str, met: bool) -> str:
+def verdict(target: str, met: bool) -> str:
     return target if met else f"{target}, **missed**"
 
 
-def _figure(value: float | None) -> str:
+def figure(value: float | None) -> str:
     if value is None:
         return ""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

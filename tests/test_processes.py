@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import gpufilt as gf
+from tests.running import COMPILING, make_images
 from tests.support import assert_same, random_image
 
 FILTER = """
@@ -108,3 +109,17 @@ def test_runs_with_nowhere_to_write(tmp_path):
 def test_a_processor_with_narrow_vectors():
     width = "from gpufilt.backends.cpu.jit.target import VECTOR_BYTES; print(VECTOR_BYTES)"
     assert finish(start(FILTER + width, GPUFILT_CPU="generic")) == "16\n"
+
+
+def test_filtering_needs_llvmlite_alone():
+    loaded = set(finish(start(FILTER + "import sys; print(*sys.modules)")).split())
+    assert "llvmlite" in loaded
+    assert not loaded & {"numba", "scipy", "gpufilt.backends.cuda", "gpufilt.io"}
+
+
+def test_a_run_says_once_that_it_compiles_and_later_runs_say_nothing(tmp_path):
+    make_images(tmp_path / "in", 2)
+    for folder, times in (("first", 1), ("second", 0)):
+        arguments = [str(tmp_path / "in"), "-o", str(tmp_path / folder), "-f", "median"]
+        code = f"from gpufilt.cli import main; main({['run', *arguments, '-f', 'minimum']})"
+        assert finish(start(code, GPUFILT_CACHE_DIR=tmp_path / "cache")).count(COMPILING) == times

@@ -16,9 +16,11 @@ from gpufilt.core.dtypes import SUPPORTED
 from gpufilt.core.windows import MAX_SIDE, Reach
 from gpufilt.lang.numbers import ELEMENTWISE
 
-_FIXED = (
-    "Offsets, loop counts and branches must be known when the stencil is traced: write them as "
-    "plain numbers, or make the stencil inside a function that takes them"
+_NO_INDEX = (
+    "an index, a key or a count cannot depend on a pixel or a keyword parameter. Offsets and loop "
+    "counts must be known when the stencil is traced: write them as plain numbers, or make the "
+    "stencil inside a function that takes them. To choose by a value, read each candidate and use "
+    "np.where; gpufilt.lookup applies a table"
 )
 _serial = itertools.count().__next__
 
@@ -48,7 +50,12 @@ class Expression(NamedTuple):
 
 def trace(function: Callable[..., Any], arrays: int, numbers: Sequence[str]) -> Expression:
     parameters = {name: Traced("parameter", (), (), at) for at, name in enumerate(numbers)}
-    result = function(*map(WindowOn, range(arrays)), **parameters)
+    try:
+        result = function(*map(WindowOn, range(arrays)), **parameters)
+    except IndexError as error:
+        if str(error).startswith(("only integers", "arrays used as")):  # NumPy's, in place of ours
+            raise TypeError(_NO_INDEX) from error
+        raise
     is_tuple = isinstance(result, tuple)
     if result is None or (is_tuple and not result):
         raise TypeError("a stencil must return the output pixel, but this one returns nothing")
@@ -308,10 +315,9 @@ class Traced:
         )
 
     def __index__(self) -> NoReturn:
-        raise TypeError(
-            f"an index or a count cannot depend on a pixel or a keyword parameter. {_FIXED}. "
-            "To choose by a value, read each candidate and use np.where"
-        )
+        raise TypeError(_NO_INDEX)
+
+    __hash__ = __index__
 
     def __float__(self) -> NoReturn:
         raise TypeError(

@@ -3,7 +3,7 @@
 import numpy as np
 
 MODES = ["nearest", "reflect", "mirror", "wrap", "constant", "keep"]
-_PAD_MODES = {"nearest": "edge", "reflect": "symmetric", "mirror": "reflect", "wrap": "wrap"}
+PAD_MODES = {"nearest": "edge", "reflect": "symmetric", "mirror": "reflect", "wrap": "wrap"}
 
 
 def shifted(image, offsets, mode="nearest", cval=0):
@@ -12,7 +12,7 @@ def shifted(image, offsets, mode="nearest", cval=0):
     if mode == "constant":
         padded = np.pad(image, reach, constant_values=np.array(cval).astype(image.dtype))
     else:
-        padded = np.pad(image, reach, _PAD_MODES["nearest" if mode == "keep" else mode])
+        padded = np.pad(image, reach, PAD_MODES["nearest" if mode == "keep" else mode])
     rows, columns = image.shape
     return np.stack([padded[reach + r :, reach + c :][:rows, :columns] for r, c in offsets])
 

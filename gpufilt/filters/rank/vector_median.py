@@ -12,6 +12,7 @@ from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
+from gpufilt.engine.stage import Stage
 
 
 @operation("Order statistics", "exact", one_window)
@@ -57,4 +58,4 @@ def vector_median(
     def compute(source: Array, result: Array, region: Region) -> None:
         select_vectors(source, result, window, order, border, region)
 
-    return call.run_windowed(compute, border, window.marked_reach)
+    return call.run(Stage(compute, call.dtype, window.marked_reach, border))
