@@ -37,7 +37,9 @@ def step_of(check):
 @pytest.mark.parametrize("name", LOCAL)
 def test_each_step_in_the_middle_of_a_chain(backend, rng, monkeypatch, name):
     images = random_image(rng, (2, 41, 19, 3), "uint8")
-    pipeline = gf.Pipeline("median:size=3", step_of(Check(operations()[name])), "linear:gain=0.7", "minimum:size=3")
+    pipeline = gf.Pipeline(
+        "median:size=3", step_of(Check(operations()[name])), "linear:gain=0.7", "minimum:size=3"
+    )
     expected = backend(lambda x: separately(pipeline, x), images)
     monkeypatch.setattr(tiling, "_HOST_BUDGET", 2000)
     monkeypatch.setattr(tiling, "_DEVICE_BUDGET", 4000)

@@ -62,7 +62,9 @@ FORMULAS = {
     "functions": lambda w: np.sqrt(abs(w[0, 0])) + np.log1p(abs(w[0, 1])) + np.tanh(w[1, 0] / 99),
     "gradient": lambda w: np.hypot(w[0, 1] - w[0, -1], w[1, 0] - w[-1, 0]),
     "angle": lambda w: np.arctan2(w[0, 1] - w[0, -1], w[1, 0] - w[-1, 0]),
-    "logic": lambda w: np.clip(w[0, 0], 9, 99) * ((w[0, 1] > 50) & ~(w[1, 0] > 99) | (w[1, 1] == 0)),
+    "logic": lambda w: (
+        np.clip(w[0, 0], 9, 99) * ((w[0, 1] > 50) & ~(w[1, 0] > 99) | (w[1, 1] == 0))
+    ),
     "count": lambda w: (w[-2:3, -2:3] < w[0, 0]).sum(),
     "large mean": lambda w: w[-7:8, -7:8].mean(),
     "large mask": lambda w: (w[-6:7, -6:7] * RING).sum(),
@@ -128,7 +130,9 @@ def test_arithmetic_never_wraps_around(backend, dtype):
 def test_results_are_rounded_to_even_and_saturated(backend):
     halve = gf.stencil(lambda w, *, offset=0: w[0, 0] / 2 + offset)
     assert backend(halve, np.uint8([[1, 3, 5, 255]])).tolist() == [[0, 2, 2, 128]]
-    assert backend(halve, np.uint8([[1, 255]]), offset=-10.25, dtype="int8").tolist() == [[-10, 117]]
+    assert backend(halve, np.uint8([[1, 255]]), offset=-10.25, dtype="int8").tolist() == [
+        [-10, 117]
+    ]
 
 
 def test_a_new_number_compiles_nothing(rng, caplog):

@@ -18,19 +18,29 @@ _IMPORT = "", "import gpufilt"
 _FIRST_CALL = "import gpufilt as gf, numpy as np", "gf.{}(np.zeros((512, 512), np.uint8), {})"
 _LARGE_SIDE = 6476  # ten times the pixels
 _WINDOW_FILTERS = {"max_median": 5, "median": 5, "minimum": 15, "mean": 5, "gaussian": 2}
+_IN_OPENCV = {
+    "median": "medianBlur(image, 5)",
+    "gaussian": "GaussianBlur(image, (0, 0), 5)",
+    "minimum": "erode(image, np.ones((5, 5), np.uint8))",
+}
+_PROCESS = "import numpy as np, {0}; image = np.zeros((512, 512), np.uint8); {0}.{1}"
 
 
 def rows() -> Iterator[Limit]:
     yield Limit("import gpufilt", partial(_in_new_process, *_IMPORT), "s", at_most=0.3)
+    for name, rival in _IN_OPENCV.items():
+        for cache, most in (("warm", 1.5), ("empty", 6)):
+            measure = partial(_against_opencv, name, rival, cache == "warm")
+            yield Limit(f"process, {cache} cache, {name}", measure, "x OpenCV's", at_most=most)
     for name, size in [*_WINDOW_FILTERS.items(), ("median", 15), ("median", 101)]:
         call = _FIRST_CALL[0], _FIRST_CALL[1].format(name, size)
         cold, warm = partial(_first_call, *call, False), partial(_first_call, *call, True)
-        yield Limit(f"first call, empty cache, {name} {size}", cold, "s", at_most=5)
+        yield Limit(f"first call, empty cache, {name} {size}", cold, "s", at_most=3)
         yield Limit(f"first call, warm cache, {name} {size}", warm, "s", at_most=1)
     for name, size in _WINDOW_FILTERS.items():
         function = partial(_call, name, size)
         label = f"{name} {size}"
-        yield Limit(f"warm call on 64x64, {label}", partial(_small, function), "µs", at_most=50)
+        yield Limit(f"warm call on 64x64, {label}", partial(_small, function), "µs", at_most=30)
         yield Limit(f"ten times the pixels, {label}", partial(_scaling, function), "x", at_most=12)
         yield Limit(f"RGB against grey, {label}", partial(_colour, function), "x", at_least=0.8)
         allowed = round(_LARGE_SIDE**2 / 4e6 + 64)
@@ -54,6 +64,20 @@ def _first_call(setup: str, code: str, warm: bool) -> float:
     with tempfile.TemporaryDirectory() as folder:
         caches = [str(Path(folder, name)) for name in "abc"]
         return min(_in_new_process(setup, code, 1, GPUFILT_CACHE_DIR=cache) for cache in caches)
+
+
+def _against_opencv(name: str, rival: str, warm: bool) -> float:
+    """The time of a whole process, from its start to its end, over that of one with OpenCV."""
+
+    def process(library: str, call: str) -> None:
+        cache = folder if warm else tempfile.mkdtemp(dir=folder)
+        command = [sys.executable, "-c", _PROCESS.format(library, call)]
+        subprocess.run(command, env=os.environ | {"GPUFILT_CACHE_DIR": cache}, check=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        runs = partial(process, "gpufilt", f"{name}(image, 5)"), partial(process, "cv2", rival)
+        ours, theirs = timing.best_times(runs, rounds=12)
+    return ours / theirs
 
 
 def _times(function: Filter, *images: object) -> list[float]:

@@ -11,8 +11,9 @@ from gpufilt.core.arrays import Array, device_of, on_gpu
 from gpufilt.core.dtypes import supported
 from gpufilt.core.interchange import adopt, hand_back
 from gpufilt.core.layout import ChannelAxis, Layout
+from gpufilt.engine.banding import fits_cache
 from gpufilt.engine.call import Call, Outline, Plan
-from gpufilt.engine.chains import fits_cache, total_reach
+from gpufilt.engine.chains import total_reach
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.repetition import iterate
 

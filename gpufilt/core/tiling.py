@@ -158,9 +158,15 @@ def bands(
     A piece is several whole images, or a band of at least ``least_rows`` rows of one. So it is
     contiguous, and its temporaries take about ``budget`` bytes at ``bytes_per_sample``.
     """
-    count, rows, *others = images.shape
+    return bands_of(images.shape, bytes_per_sample, least_rows, budget or budget_of(images))
+
+
+def bands_of(
+    shape: tuple[int, ...], bytes_per_sample: int, least_rows: int, budget: int
+) -> Iterator[tuple[slice, slice]]:
+    count, rows, *others = shape
     row_bytes = max(math.prod(others) * bytes_per_sample, 1)
-    height = max((budget or budget_of(images)) // row_bytes, least_rows, 1)
+    height = max(budget // row_bytes, least_rows, 1)
     if height >= rows:
         return ((batch, slice(0, rows)) for batch in cuts(count, height // max(rows, 1)))
     return ((batch, band) for batch in cuts(count, 1) for band in cuts(rows, height))

@@ -41,9 +41,7 @@ class Reach(NamedTuple):
 
     def then(self, other: "Reach") -> "Reach":
         """The reach of this window followed by another."""
-        axes = max(len(self.before), len(other.before))
-        pairs = zip(self.over(axes), other.over(axes), strict=True)
-        return Reach(*(tuple(map(operator.add, *pair)) for pair in pairs))
+        return _then(self, other)
 
     def times(self, count: int) -> "Reach":
         return Reach(*(tuple(count * pixels for pixels in side) for side in self))
@@ -99,6 +97,13 @@ class Window(NamedTuple):
     def offsets(self) -> list[tuple[int, ...]]:
         """Of each pixel from the centre, in C order."""
         return list(map(tuple, (np.argwhere(self.footprint) - self.reach.before).tolist()))
+
+
+@functools.lru_cache(maxsize=256)
+def _then(first: Reach, second: Reach) -> Reach:
+    axes = max(len(first.before), len(second.before))
+    pairs = zip(first.over(axes), second.over(axes), strict=True)
+    return Reach(*(tuple(map(operator.add, *pair)) for pair in pairs))
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,15 +11,11 @@ from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core.arrays import Array, empty, library, on_gpu
 from gpufilt.core.dtypes import DType, working
 from gpufilt.core.regions import WHOLE, Region
-from gpufilt.core.threads import get_num_threads
-from gpufilt.core.tiling import bands, budget_of, stretch
 from gpufilt.core.windows import Reach
+from gpufilt.engine.banding import Band, plan_bands
 from gpufilt.engine.conversion import convert, narrowed
 from gpufilt.engine.stage import NO_REACH, Stage
 from gpufilt.lang.pixel import PointStep
-
-_CACHE_BYTES = 4 << 20  # of a band's temporaries, for each thread: they stay in the last cache
-_ROWS_PER_HALO_ROW = 16  # so that computing the halo again for each band costs little
 
 
 def run_stages(
@@ -33,57 +28,36 @@ def run_stages(
         _run_stage(stages[0], source, result, region)
         return
     spare: list[Array] = []
-    for images, rows in _bands(stages, source[:, : result.shape[1]]):
-        _run_band(stages, source[images], result[images, rows], region.part(images, rows), spare)
-
-
-def fits_cache(images: Array) -> bool:
-    """Whether a chain would take these in one band on the CPU."""
-    return bool(8 * images.size <= min(_CACHE_BYTES, budget_of(images)))
+    for band in plan_bands(stages, source, region.top, result.shape[1]):
+        _run_band(stages, band, source, result, region, spare)
 
 
 def total_reach(stages: Sequence[Stage]) -> Reach:
     return reduce(Reach.then, [stage.reach for stage in stages], NO_REACH)
 
 
-def _bands(stages: Sequence[Stage], images: Array) -> list[tuple[slice, slice]]:
-    between = [0, *(working(stage.dtype).itemsize for stage in stages[:-1]), 0]
-    held = max(sum(pair) + x.scratch for pair, x in zip(pairwise(between), stages, strict=True))
-    halo, budget = total_reach(stages).sides[0] - 1, budget_of(images)
-    if not on_gpu(images):
-        ample = _ROWS_PER_HALO_ROW * halo * math.prod(images.shape[2:]) * held
-        budget = min(max(_CACHE_BYTES * get_num_threads(), ample), budget)
-    return list(bands(images, held, least_rows=halo // 2, budget=budget))
-
-
 def _run_band(
-    stages: Sequence[Stage], source: Array, result: Array, region: Region, spare: list[Array]
+    stages: Sequence[Stage],
+    band: Band,
+    source: Array,
+    result: Array,
+    region: Region,
+    spare: list[Array],
 ) -> None:
-    """Each stage computes just the rows that those after it need."""
-    wraps = any(stage.border.modes[0] == "wrap" for stage in stages)
-
-    def needed(first: int, length: int, rows: slice) -> tuple[tuple[slice, ...], slice]:
-        (before, *_), (after, *_) = total_reach(stages[first:])
-        return stretch(length, rows, before, after, wraps)[1:]
-
-    pieces, inner = needed(0, source.shape[1], slice(region.top, region.top + result.shape[1]))
-    parts = [source[:, piece] for piece in pieces]
+    parts = [source[band.images, piece] for piece in band.pieces]
     source = parts[0] if len(parts) == 1 else library(source).concatenate(parts, 1)
-    # The row of the whole image that each of the source's is.
-    places = np.r_[pieces] + (region.first - region.top)
-    for number, stage in enumerate(stages[:-1]):
-        pieces, within = needed(number + 1, len(places), inner)
-        rows, inner = (pieces[0], within) if len(pieces) == 1 else (slice(0, len(places)), inner)
-        places, shape = places[rows], (len(source), rows.stop - rows.start, *source.shape[2:])
-        target = _temporary(source, shape, working(stage.dtype), spare, number % 2)
-        seams = [0, *(np.flatnonzero(np.diff(places) != 1) + 1).tolist(), len(places)]
-        for start, stop in pairwise(seams):
-            own = Region((rows.start + start,), (int(places[start]),), region.images)
-            _run_stage(stage, source, target[:, start:stop], own)
-        if stage.dtype != target.dtype:
+    images, shift = region.part(band.images, band.rows).images, region.first - region.top
+    for number, (stage, stints) in enumerate(zip(stages, band.stints, strict=True), 1):
+        if number < len(stages):
+            shape = len(source), stints[-1].rows.stop, *source.shape[2:]
+            target = _temporary(source, shape, working(stage.dtype), spare, 1 - number % 2)
+        else:
+            target = result[band.images, band.rows]
+        for rows, halo, first in stints:
+            _run_stage(stage, source, target[:, rows], Region((halo,), (first + shift,), images))
+        if number < len(stages) and stage.dtype != target.dtype:
             target[...] = narrowed(target, stage.dtype)
         source = target
-    _run_stage(stages[-1], source, result, region._replace(halo=(inner.start,)))
 
 
 def _temporary(

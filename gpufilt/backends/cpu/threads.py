@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt.backends.cpu.jit.arguments import FRAME, NEXT_TASK
 from gpufilt.backends.cpu.jit.compiler import Stream, inline
-from gpufilt.backends.cpu.jit.kernels import FRAME, NEXT_TASK, Kernel, Launch, kernel
+from gpufilt.backends.cpu.jit.kernels import Kernel, Launch, kernel
 from gpufilt.backends.cpu.jit.machine_code import python_function
 from gpufilt.backends.cpu.jit.memory import (
     address,
@@ -102,7 +103,8 @@ def _enter(job: Any) -> None:
 
 
 @kernel
-def _serve(worker: Any) -> None:
+def _serve(record: Any) -> None:
+    worker = pointer_at(record, INT64)
     since = now = _spin(0)
     while True:
         job = atomic_read(worker)
@@ -175,7 +177,7 @@ class _Pool:
             while self._tried < wanted:
                 self._tried += 1
                 record = self._records[self._workers]
-                serving = _serve.prepare((record,), {})
+                serving = _serve.prepare((record.ctypes.data,), {})
                 try:
                     record[_WAKE], record[_DONE] = _held_lock(), _held_lock()
                     threading.Thread(target=serving.run, name="gpufilt", daemon=True).start()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gpufilt.backends.primitives.programs import run_pixels
-from gpufilt.core.arrays import Array, empty
+from gpufilt.core.arrays import Array, empty, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType
 from gpufilt.core.regions import Region
@@ -39,7 +39,10 @@ def residue(
     source: Array, result: Array, window: Window, closes: bool, border: Border, region: Region
 ) -> None:
     """What the opening takes away, or the closing adds."""
-    smooth, own = empty(source, result.shape, source.dtype), region.crop(source, result)
+    # A GPU's result may be a Folded, which cannot be read.
+    is_spare = result.dtype == source.dtype and not on_gpu(source)
+    smooth = result if is_spare else empty(source, result.shape, source.dtype)
+    own = region.crop(source, result)
     open_or_close(source, smooth, window, closes, border, region)
     program = PixelProgram(_subtracted, (result.dtype,))
     run_pixels([smooth, own] if closes else [own, smooth], result, program)
