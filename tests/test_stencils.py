@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -145,12 +146,24 @@ def test_a_new_number_compiles_nothing(rng, caplog):
     assert caplog.messages == []
 
 
-def test_a_changed_variable_is_seen():
-    gain = 2
-    scale = gf.stencil(lambda w: w[0, 0] * gain)
-    assert scale(np.uint8([[5]])).item() == 10
-    gain = 3
-    assert scale(np.uint8([[5]])).item() == 15
+def test_a_changed_variable_is_seen(monkeypatch):
+    def helper(x, by=2):
+        return x * by
+
+    gain, array, items, settings = 2, np.array([2]), {"gain": [2]}, SimpleNamespace(gain=2)
+    stencils = [
+        gf.stencil(lambda w: w[0, 0] * gain),
+        gf.stencil(lambda w: w[0, 0] * array),
+        gf.stencil(lambda w: w[0, 0] * items["gain"][0]),
+        gf.stencil(lambda w: w[0, 0] * settings.gain),
+        gf.stencil(lambda w: helper(w[0, 0])),
+        gf.stencil(lambda w: sum(w[0, 0] * WEIGHTS[0, 1] * -x for x in [1])),
+    ]
+    assert [each(np.uint8([[5]])).item() for each in stencils] == [10] * 6
+    gain = array[0] = items["gain"][0] = settings.gain = 3
+    helper.__defaults__ = (3,)
+    monkeypatch.setitem(globals(), "WEIGHTS", WEIGHTS - 1)
+    assert [each(np.uint8([[5]])).item() for each in stencils] == [15] * 6
 
 
 def guided(w, guide):

@@ -27,6 +27,7 @@ from gpufilt.core.dtypes import (
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import STENCILS, Operation
+from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.chains import keep_frame
 from gpufilt.engine.operation import call_adopted
@@ -34,6 +35,7 @@ from gpufilt.engine.stage import Stage
 from gpufilt.filters.linear.precision import is_integral
 from gpufilt.lang import lowering
 from gpufilt.lang.expressions import Expression, WindowOn, trace
+from gpufilt.lang.surroundings import snapshot
 from gpufilt.lang.values import Tracer
 from gpufilt.lang.window import WindowProgram, taps_of
 
@@ -133,8 +135,9 @@ def _number(name: str, value: Any) -> Any:
 
 
 class Stencil:
-    """What ``stencil`` returns. Each call traces the function again, so it sees its variables as
-    they are then. A pipeline, a Dask graph and a pickle hold the trace itself.
+    """What ``stencil`` returns. A call sees the function's variables as they are then.
+
+    A pipeline, a Dask graph and a pickle hold the trace itself.
     """
 
     def __init__(self, heading: _Heading, source: Callable[..., Any] | Expression) -> None:
@@ -149,6 +152,9 @@ class Stencil:
             for x, y in heading.numbers
         ]
         self.__signature__ = inspect.Signature([*arrays, *numbers, *_USUAL])
+        self._defaults = {x.name: x.default for x in self.__signature__.parameters.values()}
+        self._required = {name for name, x in self._defaults.items() if x is _Parameter.empty}
+        self._latest: tuple[Any, Operation | None] = None, None
 
     @property
     def expression(self) -> Expression:
@@ -159,7 +165,12 @@ class Stencil:
     @property
     def operation(self) -> Operation:
         """The registry's entry for it as it is now."""
-        return _traced(self._heading, self.expression, repr(self._heading))
+        now = snapshot(self._source) if callable(self._source) else []
+        then, operation = self._latest
+        if operation is None or now is None or now != then:
+            operation = _traced(self._heading, self.expression, repr(self._heading))
+            self._latest = now, operation
+        return operation
 
     @property
     def fingerprint(self) -> str:
@@ -168,10 +179,13 @@ class Stencil:
     def __call__(self, *arrays: Any, **keywords: Any) -> Any:
         if arrays and isinstance(arrays[0], WindowOn) and callable(self._source):
             return self._source(*arrays, **keywords)  # within another stencil it is a helper
-        try:
-            named = self.__signature__.bind(*arrays, **keywords).arguments
-        except TypeError as error:
-            raise TypeError(f"{self.__name__}: {error}") from None
+        named = dict(zip(self._heading.arrays, arrays, strict=False)) | keywords
+        is_complete = self._required <= named.keys() <= self._defaults.keys()
+        if len(named) != len(arrays) + len(keywords) or not is_complete:
+            try:
+                self.__signature__.bind(*arrays, **keywords)  # it words the error best
+            except TypeError as error:
+                raise TypeError(f"{self.__name__}: {error}") from None
         operation, (first, *others) = self.operation, self._heading.arrays
         lazy = [named[name] for name in others if is_dask_array(named[name])]
         if lazy and not is_dask_array(named[first]):
@@ -185,19 +199,20 @@ class Stencil:
         return f"<stencil {self.__name__}>"
 
     def _run(self, /, **given: Any) -> Any:
-        named = {name: item.default for name, item in self.__signature__.parameters.items()} | given
+        named = self._defaults | given
         expression, (first, *others) = self.expression, self._heading.arrays
         reach, axes = expression.reach, len(expression.reach.before)
         call = Call(named[first], named["channel_axis"], named["out"], axes=axes)
         border = parse_border(named["mode"], named["cval"], named["nan_policy"], axes=axes)
         values = [_number(name, named[name]) for name, _ in self._heading.numbers]
-        _require_whole(expression, list(dict(self._heading.numbers)), values)
+        if values:
+            _require_whole(expression, list(dict(self._heading.numbers)), values)
         more = [_companion(call, name, named[name]) for name in others]
         dtype = same_result(call.dtype, named["dtype"])
         dtypes = call.dtype, *(supported(array.dtype, "images") for array in more)
         staged = tuple(x if x.kind == "f" or is_integral(x, border) else FLOAT64 for x in dtypes)
         types = lowering.Types(staged, _float_type(staged, dtype), len(values), on_gpu(call.images))
-        program, tables = _program(expression, dtypes, types)
+        program, tables, loops = _program(expression, dtypes, types)
 
         def compute(source: Array, results: Sequence[Array], region: Region) -> None:
             held = (
@@ -205,10 +220,7 @@ class Stencil:
                 if tables
                 else []
             )
-            inputs, loops = (
-                [source, *map(call.planes, more)],
-                reach if lowering.has_loops(expression) else None,
-            )
+            inputs = [source, *map(call.planes, more)]
             run_window(inputs, results, program, border, [*values, *held], region, loops)
 
         if expression.is_tuple:
@@ -248,7 +260,8 @@ def _companion(call: Call, name: str, value: Any) -> Array:
     return library(array).broadcast_to(array, shape)
 
 
-def _float_type(arrays: Sequence[DType], result: DType) -> DType:
+@functools.cache
+def _float_type(arrays: tuple[DType, ...], result: DType) -> DType:
     """As in NumPy, integers alone are divided in float64."""
     is_narrow = all(float_result(dtype) == FLOAT32 for dtype in (*arrays, result))
     return FLOAT32 if is_narrow and any(dtype.kind == "f" for dtype in arrays) else FLOAT64
@@ -257,19 +270,18 @@ def _float_type(arrays: Sequence[DType], result: DType) -> DType:
 @functools.lru_cache(maxsize=256)
 def _program(
     expression: Expression, dtypes: tuple[DType, ...], types: lowering.Types
-) -> tuple[WindowProgram, list[Any]]:
-    """The program and its tables. Building it here raises what is wrong before any work."""
-    sources, orders = (
-        [*map(working, dtypes)],
-        any(x.op in ("median", "sort") for x in expression.terms),
-    )
+) -> tuple[WindowProgram, list[Any], Reach | None]:
+    """The program, its tables and its loops' reach. What is wrong is raised before any work."""
+    sources = [*map(working, dtypes)]
+    orders = any(term.op in ("median", "sort") for term in expression.terms)
     pairs = zip(dtypes, types.arrays, strict=True)
     staged = tuple(None if orders and own.kind == "f" else working(held) for own, held in pairs)
     program = WindowProgram(lowering.build, (expression, types), staged, propagate_nan=False)
     trial = lowering.Lowering(taps_of(Tracer(), program, sources, 2), expression, types)
     trial.outputs(0)
     tables = lowering.constant_arrays(expression, types.floats)
-    return program._replace(carries=trial.carries), list(tables.values())
+    loops = expression.reach if lowering.has_loops(expression) else None
+    return program._replace(carries=trial.carries), list(tables.values()), loops
 
 
 def _several(

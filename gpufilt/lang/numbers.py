@@ -7,7 +7,7 @@ it; beyond 64 bits that is float64. Floats have the type that the arrays call fo
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -126,7 +126,7 @@ def _compare(op: Callable[[Any, Any], Any]) -> Callable[[Number, Number], Number
 
 
 def _is_narrow(number: Number) -> bool:
-    return number.value.dtype.kind in "iu" and number.value.dtype.itemsize <= 2
+    return number.value.dtype.kind in "iu" and number.value.dtype.itemsize <= 4
 
 
 def _at_most(integer: Value, bound: Value, strictly: bool) -> Value:
@@ -153,7 +153,9 @@ def _absolute(x: Number) -> Number:
     if x.ends[0] >= 0:
         return x
     result = greatest(x, subtract(x.like(0), x))
-    return replace(result, ends=result.ends and (0, result.ends[1]))
+    if result.ends is None:
+        return result
+    return x.holding(result.value.astype(integer_type(0, result.ends[1])), (0, result.ends[1]))
 
 
 def _divided(first: Number, second: Number) -> tuple[Number, Number]:
