@@ -15,7 +15,7 @@ from typing import Any
 from benchmarks import report
 
 _ROOT = Path(__file__).parents[1]
-_ROUNDS = 12
+_ROUNDS = 20
 
 # Runs in either tree, so it uses only what the benchmarks have always had. Inputs are cut to under
 # 16 MiB: above that the first release reused its results' memory, which no user's loop could.

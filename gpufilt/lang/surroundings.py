@@ -27,7 +27,11 @@ def snapshot(function: Any) -> list[Any] | None:
     found: list[Any] = []
     try:
         _record(function, found, set())
-    except (_UnknownError, RecursionError, ValueError):  # ValueError: a variable that has no value yet
+    except (
+        _UnknownError,
+        RecursionError,
+        ValueError,
+    ):  # ValueError: a variable that has no value yet
         return None
     return found
 

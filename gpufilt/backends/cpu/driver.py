@@ -34,7 +34,7 @@ from gpufilt.backends.cpu.jit import (
     where,
     zeros,
 )
-from gpufilt.backends.cpu.threads import claimed, run_on, thread_count
+from gpufilt.backends.cpu.threads import claimed_in_runs, run_on, thread_count
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import CONSTANT, MIRROR, NEAREST, SHRINK, WRAP, Border
 from gpufilt.core.dtypes import DType, staged_value
@@ -61,6 +61,8 @@ class Grid(NamedTuple):
     """How an output is cut. The tuples have an entry for each spatial axis."""
 
     tasks: Any
+    run: Any
+    """How many tiles a thread takes at a time."""
     extent: Any
     tile: Any
     counts: Any
@@ -131,7 +133,9 @@ def _cut(shape: tuple[int, ...], wanted: TileShape, threads: int) -> tuple[Grid,
     height = side(rows, bands, wanted.multiples[0])
     counts = (*slices, -(-rows // height), -(-columns // width))
     tile, count = (*[1] * len(slices), height, width), others * counts[-2]
-    grid = Grid(count, shape[1:-1], tile, counts, Fixed(channels), *wanted[3:])
+    # Threads that work side by side on the same rows prefetch each other's output away.
+    run = counts[-1] if count >= counts[-1] * threads * _TILES_PER_THREAD else 1
+    grid = Grid(count, run, shape[1:-1], tile, counts, Fixed(channels), *wanted[3:])
     return grid, min(threads, count)
 
 
@@ -147,13 +151,13 @@ def tiles(grid: Grid) -> Iterable[Tile]:
         channel, places = None, list[tuple[Any, Any]]()
         if grid.by_channel:
             number, channel = _divided(number, grid.channels)
-        for extent, side, count in zip(*(x[::-1] for x in grid[1:4]), strict=True):
+        for extent, side, count in zip(*(x[::-1] for x in grid[2:5]), strict=True):
             number, index = _divided(number, count)
             start = minimum(index * side, extent - side) if grid.overlap else index * side
             places.insert(0, (start, side if grid.overlap else minimum(side, extent - start)))
         return Tile(number, channel, *zip(*places, strict=True))
 
-    return claimed(grid.tasks)._replace(item=tile)
+    return claimed_in_runs(grid.tasks, grid.run)._replace(item=tile)
 
 
 def _divided(number: Any, divisor: Any) -> tuple[Any, Any]:

@@ -64,9 +64,9 @@ def run_on(threads: int, body: Kernel, arguments: Any, constants: dict[str, Any]
     launch = body.prepare(arguments, constants)
     if threads > 1:
         _pool.share(launch, threads - 1)
+        launch.check()
     else:
         launch.run()
-    launch.check()
 
 
 def claimed(count: Any) -> Any:
@@ -77,6 +77,22 @@ def claimed(count: Any) -> Any:
         return task, task < count
 
     return Stream(advance)
+
+
+def claimed_in_runs(count: Any, run: Any) -> Any:
+    """``claimed``, where a thread takes ``run`` tasks at a time. That divides ``count``."""
+    latest = allocate(1, INT64)
+    latest[0] = -1
+    return Stream(lambda: ((task := _following(latest, run)), task < count))
+
+
+@inline
+def _following(latest: Any, run: Any) -> Any:
+    task = latest[0] + 1
+    if task % run == 0:
+        task = atomic_add(FRAME + NEXT_TASK, run)
+    latest[0] = task
+    return task
 
 
 def _spin(before: Any) -> Any:
@@ -167,10 +183,8 @@ class _Pool:
     def share(self, launch: Launch, wanted: int) -> None:
         if self._tried < wanted:
             self._grow(wanted)
-        job = self._address, self._workers, wanted, launch.address, launch.frame_address
-        sharing = _share.prepare(job, {})
-        sharing.run()
-        sharing.check()
+        job = self._address, self._workers, wanted, launch.address, ctypes.addressof(launch.frame)
+        _share.prepare(job, {}).run()
 
     def _grow(self, wanted: int) -> None:
         with self._growing:

@@ -4,6 +4,7 @@ Arrays arrive as pointers, and Python and NumPy numbers as run-time values, in t
 wanted. Everything else is compiled in: None, bool, text, dtypes and ``Fixed`` integers.
 """
 
+import ctypes
 import itertools
 import struct
 from collections.abc import Callable
@@ -39,7 +40,7 @@ def kinds_of(arguments: Any) -> Any:
     return map_leaves(kind, arguments)
 
 
-def packer_for(arguments: Any) -> Callable[[Any], bytes | None]:
+def packer_for(arguments: Any) -> Callable[[Any], Any]:
     """A function that makes the frame of arguments of these kinds, and gives None for others.
 
     It is generated, because walking the tuples would take most of a small call's time.
@@ -72,10 +73,11 @@ def packer(arguments):
         if ({", ".join(expected)},) != expected: return None
     except (AttributeError, TypeError, ValueError):
         return None
-    return pack({", ".join(words)})
+    return frame(pack({", ".join(words)}))
 """
     scope: dict[str, Any] = {"expected": (*expected.values(),)}
     scope["pack"] = struct.Struct("".join(codes)).pack
+    scope["frame"] = (ctypes.c_int64 * len(words)).from_buffer_copy
     exec(text, scope)
     return scope["packer"]
 

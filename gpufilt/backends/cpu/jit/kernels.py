@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 from gpufilt.backends.cpu.jit import machine_code
 from gpufilt.backends.cpu.jit.arguments import (
-    FIRST_ARGUMENT,
     FRAME,
     OUT_OF_MEMORY,
     kinds_of,
@@ -33,7 +32,7 @@ _compiling = threading.RLock()
 class _Compiled(NamedTuple):
     address: int
     function: Callable[[Any], None]
-    pack: Callable[[Any], bytes | None]
+    pack: Callable[[Any], Any]
 
 
 class Launch(NamedTuple):
@@ -41,17 +40,14 @@ class Launch(NamedTuple):
 
     address: int
     function: Callable[[Any], None]
-    frame: bytearray
-
-    @property
-    def frame_address(self) -> int:
-        return ctypes.addressof(ctypes.c_char.from_buffer(self.frame))
+    frame: Any
 
     def run(self) -> None:
-        self.function(self.frame_address)
+        self.function(self.frame)
+        self.check()
 
     def check(self) -> None:
-        if any(self.frame[8 * OUT_OF_MEMORY : 8 * FIRST_ARGUMENT]):
+        if self.frame[OUT_OF_MEMORY]:
             raise MemoryError("there is no memory left for a filter's scratch")
 
 
@@ -67,12 +63,12 @@ class Kernel:
         variants = self._compiled.setdefault((*constants.values(),), [])
         for address, function, pack in variants:
             if (frame := pack(arguments)) is not None:
-                return Launch(address, function, bytearray(frame))
+                return Launch(address, function, frame)
         with _compiling:
             variants.append(compiled := self._compile(arguments, constants))
         frame = compiled.pack(arguments)
         assert frame is not None, "a constant must equal itself"
-        return Launch(compiled.address, compiled.function, bytearray(frame))
+        return Launch(compiled.address, compiled.function, frame)
 
     def _compile(self, arguments: tuple[Any, ...], constants: dict[str, Any]) -> _Compiled:
         function, recipe = self._function, repr((kinds_of(arguments), constants))
