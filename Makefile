@@ -1,9 +1,10 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 ROWS ?=
+COMMIT ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test lint bench bench-against docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -19,6 +20,9 @@ lint: .venv/has-dev
 
 bench: .venv/has-bench $(if $(filter cuda%,$(DEVICE)),.venv/has-cuda)
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(ROWS)
+
+bench-against: .venv/has-bench
+	$(BIN)/python -m benchmarks.against $(COMMIT) $(ROWS)
 
 docs: .venv/has-demo
 	$(BIN)/python tools/write_reference.py

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -15,7 +16,7 @@ from typing import Any
 from benchmarks import report
 
 _ROOT = Path(__file__).parents[1]
-_ROUNDS = 20
+_ROUNDS = 30
 
 # Runs in either tree, so it uses only what the benchmarks have always had. Inputs are cut to under
 # 16 MiB: above that the first release reused its results' memory, which no user's loop could.
@@ -36,7 +37,7 @@ for line in sys.stdin:
             image = image[:side] if is_batch else racing.corner(image, side)
         answer = racing.pixels(image), hashlib.sha256(result.tobytes()).hexdigest()
     else:
-        ends, answer = time.perf_counter() + 0.03, timing.wall_clock(lambda: ours(image))
+        ends, answer = time.perf_counter() + 0.008, timing.wall_clock(lambda: ours(image))
         while time.perf_counter() < ends:
             answer = min(answer, timing.wall_clock(lambda: ours(image)))
     print(json.dumps(answer), flush=True)
@@ -80,9 +81,14 @@ def main() -> None:
 
 def _race(name: str, now: _Tree, then: _Tree, least: float) -> str:
     (pixels, result), (_, earlier) = now.ask(name), then.ask(name)
-    turns = [(now.ask(None), then.ask(None)) for _ in range(_ROUNDS)]
+    turns = []
+    for _ in range(_ROUNDS // 2):
+        first, second, third, fourth = (tree.ask(None) for tree in (now, then, then, now))
+        turns += [(first, second), (fourth, third)]
     ours, theirs = (pixels / min(times) / 1e6 for times in zip(*turns, strict=True))
-    ratio = report.verdict(f"{ours / theirs:.2f}x", ours >= least * theirs)
+    # On a shared host the ratio of two best times is a matter of luck; neighbouring turns share it.
+    typical = statistics.median(other / own for own, other in turns)
+    ratio = report.verdict(f"{typical:.2f}x", typical >= least)
     bits = "the same" if result == earlier else "other bits"
     return report.line(name, report.figure(ours), report.figure(theirs), ratio, bits)
 

@@ -86,8 +86,16 @@ def test_no_image_lies_between_the_steps(rng, monkeypatch):
 @pytest.mark.parametrize("dtype", MAIN_DTYPES)
 @pytest.mark.parametrize(
     "head",
-    ["median:size=3", "median:size=21", "gaussian:sigma=1", "mean:size=5", "minimum:size=5"]
-    + ["minimum:size=15", "adaptive-median", "linear:gain=3"],
+    [
+        "median:size=3",
+        "median:size=21",
+        "gaussian:sigma=1",
+        "mean:size=5",
+        "minimum:size=5",
+        "minimum:size=15",
+        "adaptive-median",
+        "linear:gain=3",
+    ],
 )
 def test_on_a_gpu_point_steps_cost_no_launch(emulator, rng, head, dtype):
     image = gf.to_device(abs(random_image(rng, (30, 37), dtype)), "cuda")

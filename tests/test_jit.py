@@ -39,7 +39,7 @@ def signs(out, n):
 
 
 def known_operands(out, n):
-    out[0] = (0 or 7) + (2 and n) + (None or n)
+    out[0] = (0 or 7) + (2 and n) + (None or n)  # noqa: SIM222
 
 
 def swapping(out, n):

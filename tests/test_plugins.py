@@ -99,7 +99,7 @@ def test_a_pipeline_file_names_no_code(tmp_path, rng):
     image = random_image(rng, (5, 5), "uint8")
     assert_same(gf.Pipeline.load(tmp_path / "steps.toml")(image), shifted_left(image))
     del shifted_left
-    with pytest.raises(ValueError, match="shifted.left"):
+    with pytest.raises(ValueError, match=r"shifted.left"):
         gf.Pipeline.load(tmp_path / "steps.toml")
 
 

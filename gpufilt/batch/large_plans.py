@@ -70,9 +70,10 @@ def plan(stack: Stack, steps: tuple[Step, ...], memory: int) -> Plan:
     pixel_bytes = slices * channels * _bytes_per_sample(outline, steps)
     if tiled.needs_whole is not None:
         if height * width * pixel_bytes > memory:
+            needed = _more(height * width * pixel_bytes, memory)
             raise NoPlanError(
                 f"the step {tiled.needs_whole} needs a whole image at once, so it cannot run tile "
-                f"by tile; {width} x {height} pixels need {_more(height * width * pixel_bytes, memory)}"
+                f"by tile; {width} x {height} pixels need {needed}"
             )
         return Plan((height, width), stack.tile)
     search = _Search(stack, tiled.reach, pixel_bytes, memory)

@@ -36,7 +36,7 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
         raise ValueError("images has chunks of unknown size; call compute_chunk_sizes() on it")
     if operation.subject != "images" and not operation.own:
         return dask.delayed(operation.function)(**{operation.subject: images}, **arguments)
-    axes = len((operation.own and operation.reach(arguments) or Reach()).before)
+    axes = len(((operation.own and operation.reach(arguments)) or Reach()).before)
     layout = find_layout(images.shape, arguments.get("channel_axis", "auto"), axes=axes)
     # A chunk's shape would mislead "auto". Counted from the end, the axis also suits a probe.
     axis = layout.channel_axis

@@ -57,7 +57,7 @@ def _on_whole_planes(operation: Operation, images: Any, arguments: Arguments) ->
 
 
 class _Graph:
-    """The graph of the reductions. The chunks that share planes form a group, indexed as its first."""
+    """The graph of the reductions. Chunks that share planes form a group, named by its first."""
 
     def __init__(
         self, layout: Layout, statistics: Statistics, mask: Any, images: Any, token: str

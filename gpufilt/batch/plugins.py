@@ -32,9 +32,8 @@ def load_plugins(paths: Iterable[str]) -> list[str]:
 def _run(path: str) -> dict[str, Any]:
     source, module = Path(path).read_bytes(), ModuleType(f"gpufilt_plugin_{len(sys.modules)}")
     module.__file__ = path
-    sys.modules[module.__name__] = (
-        module  # which keeps its stencils: the registry holds them weakly
-    )
+    # This keeps its stencils alive, as the registry holds them weakly.
+    sys.modules[module.__name__] = module
     sys.path.insert(0, folder := str(Path(path).resolve().parent))  # as for a script
     try:
         exec(compile(source, path, "exec"), vars(module))
@@ -47,13 +46,9 @@ def _run(path: str) -> dict[str, Any]:
 
 def describe_fault(error: BaseException) -> str:
     """An error of the user's code in one line, with the place in that code."""
-    ours = (
-        str(Path(__file__).parents[1]),
-        "<frozen",
-        *(x for x in sys.path if "site-packages" in x),
-    )
-    frames = [
-        x for x in traceback.extract_tb(error.__traceback__) if not x.filename.startswith(ours)
-    ]
+    installed = [folder for folder in sys.path if "site-packages" in folder]
+    foreign = str(Path(__file__).parents[1]), "<frozen", *installed
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [frame for frame in stack if not frame.filename.startswith(foreign)]
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"

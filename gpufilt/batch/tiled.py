@@ -60,10 +60,8 @@ class Tiled:
 
     def _plan(self, outline: Outline, levels: int | None) -> None:
         for step in self._steps:
-            before, is_open = outline.dtype, self.needs_whole is None
-            plan = (
-                step.plan(outline, self._axis, levels) if is_open and step.times != "root" else None
-            )
+            before, is_open = outline.dtype, self.needs_whole is None and step.times != "root"
+            plan = step.plan(outline, self._axis, levels) if is_open else None
             if plan is not None and isinstance(plan.work, Statistics):
                 for _ in range(int(step.times)):
                     assert plan is not None

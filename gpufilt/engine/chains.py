@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +106,7 @@ def _folded(stages: Sequence[Stage]) -> list[Stage]:
 
 def _with_epilogue(head: Stage, points: Sequence[Stage]) -> Stage:
     def compute(source: Array, result: Array, region: Region) -> None:
-        steps, parameters = [], []
+        steps, parameters = [], list[Any]()
         for stage in points:
             assert stage.point is not None
             program, own = stage.point(source)

@@ -128,8 +128,8 @@ class _Heading(NamedTuple):
 def _number(name: str, value: Any) -> Any:
     if not isinstance(value, checks.NUMBER | np.bool_):
         raise TypeError(
-            f"{name} must be a number, not {value!r}; a stencil takes arrays by position, and finds "
-            "other things in the variables around its function"
+            f"{name} must be a number, not {value!r}; a stencil takes arrays by position, and "
+            "finds other things in the variables around its function"
         )
     return value.item() if isinstance(value, np.generic) else value
 
@@ -215,10 +215,8 @@ class Stencil:
         program, tables, loops = _program(expression, dtypes, types)
 
         def compute(source: Array, results: Sequence[Array], region: Region) -> None:
-            held = (
-                _tables.get(source, program, lambda: [upload(source, x) for x in tables])
-                if tables
-                else []
+            held = tables and _tables.get(
+                source, program, lambda: [upload(source, table) for table in tables]
             )
             inputs = [source, *map(call.planes, more)]
             run_window(inputs, results, program, border, [*values, *held], region, loops)

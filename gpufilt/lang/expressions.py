@@ -129,7 +129,8 @@ def _offsets(index: Any) -> int | range:
     def offset(value: Any, most: int = MAX_SIDE // 2) -> int:
         if not hasattr(value, "__index__") or np.ndim(value):
             raise TypeError(
-                f"an offset must be an integer, or a slice with both ends such as -1:2, not {index!r}"
+                "an offset must be an integer, or a slice with both ends such as -1:2, "
+                f"not {index!r}"
             )
         if abs(operator.index(value)) > most:
             raise ValueError(
@@ -209,7 +210,8 @@ class Traced:
     def __init__(
         self, op: str, shape: tuple[int, ...], operands: Sequence["Traced"], detail: Any = None
     ) -> None:
-        self.entry = _serial(), Term(op, shape, tuple(x.entry for x in operands), detail)
+        term = Term(op, shape, tuple(x.entry for x in operands), detail)
+        self.entry: tuple[int, Term] = _serial(), term
 
     shape = property(lambda self: self.entry[1].shape)
     ndim = property(lambda self: len(self.shape))
@@ -382,8 +384,8 @@ _FUNCTIONS |= {
     "amin": Traced.min,
     "amax": Traced.max,
     "around": Traced.round,
-    "ptp": lambda block, axis=None: block.max(axis) - block.min(axis),
-    "count_nonzero": lambda block, axis=None: (block != 0).sum(axis),
+    "ptp": lambda block, *axis, **named: block.max(*axis, **named) - block.min(*axis, **named),
+    "count_nonzero": lambda block, *axis, **named: (block != 0).sum(*axis, **named),
     "clip": lambda x, a_min=None, a_max=None, **ends: traced(x).clip(
         **{"min": a_min, "max": a_max} | ends
     ),

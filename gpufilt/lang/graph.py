@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 CONVERSIONS = frozenset({"cast", "saturate", "bits", "encode", "decode"})
-LIBRARY_FUNCTIONS = tuple("pow log2 log10 sin cos tan asin acos atan atan2 sinh cosh tanh".split())
+LIBRARY_FUNCTIONS = (
+    *("pow", "log2", "log10", "atan2"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+)
 """Each backend's own, one lane at a time. ``elementary`` has faster ones that round alike."""
 
 
@@ -60,7 +63,7 @@ class Graph:
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]
     parameters: tuple[str, ...] = ()
-    """The type of each run-time parameter; that of a table ends in "*", and an unused one has none."""
+    """The type of each run-time parameter. A table's ends in "*"; an unused one has none."""
 
     def count(self, *ops: str) -> int:
         return sum(node.op in ops for node in self.nodes)

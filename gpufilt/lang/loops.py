@@ -43,7 +43,7 @@ def loop(
 def over_box(
     first: Sequence[Operand], sides: Sequence[Operand], step: Step, state: Sequence[Value]
 ) -> list[Value]:
-    """``loop`` with ``step(offsets, *state)``, over the box whose corner is at offsets ``first``."""
+    """``loop`` with ``step(offsets, *state)``, over the box whose corner is at ``first``."""
 
     def along(offsets: tuple[Value, ...], state: Sequence[Value]) -> Sequence[Value]:
         axis = len(offsets)

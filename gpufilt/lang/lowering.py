@@ -24,6 +24,8 @@ from gpufilt.lang.selection import sharing, sorted_ranks
 from gpufilt.lang.values import Value, maximum, where
 from gpufilt.lang.window import Taps
 
+_along: Any = np.apply_along_axis  # its types do not allow for arrays of our numbers
+
 _MOST_UNROLLED = 128
 _MOST_NODES = 40_000
 _JOIN = {
@@ -116,7 +118,7 @@ class Lowering:
             items = np.concatenate([_unrolled(block).ravel() for block in operands])
             return items[np.frombuffer(detail, np.int64)].reshape(shape)
         if op == "sort":
-            return np.apply_along_axis(_sorted, detail, _unrolled(operands[0]))
+            return _along(_sorted, detail, _unrolled(operands[0]))
         if op in _JOIN or op == "median":
             return self._reduced(op, operands[0], detail).reshape(shape)
         function = ELEMENTWISE.get(op) or partial(numbers.astype, dtype=np.dtype(detail))
@@ -165,9 +167,7 @@ class Lowering:
         items = np.moveaxis(_unrolled(block), axes, range(-len(axes), 0))
         if op == "median":
             kept = items.shape[: items.ndim - len(axes)]
-            return np.apply_along_axis(
-                lambda x: np.array(self._median(x)), -1, items.reshape(*kept, -1)
-            )
+            return _along(lambda x: np.array(self._median(x)), -1, items.reshape(*kept, -1))
         for _ in axes:  # rows first, whose results the outputs of a column then share
             items = np.apply_along_axis(lambda line: np.array(reduce(_JOIN[op], line)), -1, items)
         return items

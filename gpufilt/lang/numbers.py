@@ -39,7 +39,7 @@ class Number:
             with np.errstate(over="ignore"):
                 value = self.value.tracer.constant(constant, self.floats)
             return Number(value, self.floats, None, True, constant)
-        kind = bool if isinstance(constant, bool) else integer_type(constant, constant)
+        kind: Any = bool if isinstance(constant, bool) else integer_type(constant, constant)
         ends = int(constant), int(constant)
         return Number(self.value.tracer.constant(constant, kind), self.floats, ends, True, constant)
 
@@ -60,9 +60,8 @@ def as_floats(*numbers: Number) -> list[Value]:
     def needed(number: Number) -> DType:
         if number.ends is None:
             return number.value.dtype
-        return (
-            number.floats if max(map(abs, number.ends)) <= 2**24 or number.is_uniform else FLOAT64
-        )
+        fits = max(map(abs, number.ends)) <= 2**24 or number.is_uniform
+        return number.floats if fits else FLOAT64
 
     kind = max(map(needed, numbers), key=lambda dtype: dtype.itemsize)
     return [_converted(number, kind) for number in numbers]
@@ -76,7 +75,7 @@ def _converted(number: Number, kind: DType) -> Value:
 
 
 def met(*numbers: Number, result: tuple[int, int] | None = None) -> tuple[list[Value], Any]:
-    """The numbers in one type that also holds ``result``, and their ends if it is an integer type."""
+    """The numbers in one type that also holds ``result``, and their ends if they are integers."""
     ends = [end for number in numbers for end in number.ends or ()]
     if len(ends) < 2 * len(numbers):
         return as_floats(*numbers), None
@@ -155,7 +154,8 @@ def _absolute(x: Number) -> Number:
     result = greatest(x, subtract(x.like(0), x))
     if result.ends is None:
         return result
-    return x.holding(result.value.astype(integer_type(0, result.ends[1])), (0, result.ends[1]))
+    kind = integer_type(0, result.ends[1]) or result.value.dtype
+    return x.holding(result.value.astype(kind), (0, result.ends[1]))
 
 
 def _divided(first: Number, second: Number) -> tuple[Number, Number]:
@@ -315,6 +315,7 @@ ELEMENTWISE: dict[str, Callable[..., Number]] = {
     "radians": lambda x: multiply(x, x.like(math.pi / 180)),
 }
 ELEMENTWISE |= {x: _on_floats(getattr(elementary, x)) for x in ("exp", "expm1", "log", "log1p")}
-ELEMENTWISE |= {x: _library(x) for x in "sqrt sin cos tan sinh cosh tanh log2 log10".split()}
+ELEMENTWISE |= {x: _library(x) for x in ("sqrt", "log2", "log10")}
+ELEMENTWISE |= {x: _library(x) for x in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 ELEMENTWISE |= {f"arc{x}": _library(f"a{x}") for x in ("sin", "cos", "tan", "tan2")}
 ELEMENTWISE |= {"rad2deg": ELEMENTWISE["degrees"], "deg2rad": ELEMENTWISE["radians"]}

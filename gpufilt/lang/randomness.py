@@ -60,8 +60,8 @@ def short_erlang(words: Sequence[Value], order: Value) -> Value:
 def long_erlang(words: Sequence[Value], order: Value) -> Value:
     """An Erlang of order 5 or more, from eight words, by rejection (Marsaglia and Tsang, 2000).
 
-    It makes four tries, as a loop would run until the last lane is done. All fail for under 3 samples in a billion,
-    which then get the distribution's middle.
+    It makes four tries, as a loop would run until the last lane is done. All fail for under 3
+    samples in a billion, which then get the distribution's middle.
     """
     kind, middle = order.type, order - 1 / 3
     result = middle

@@ -279,7 +279,7 @@ def fetch(
             at += 2 * lanes
     for place in vectors(end * group, lanes, at):
         peak = maximum(peak, converted(place, lanes))
-    has_nan = has_keys and any_lane(peak == greatest(peak))
+    has_nan: Any = has_keys and any_lane(peak == greatest(peak))
 
     period = max(_PATTERN_SAMPLES // group, 1)
     for side in range(2):

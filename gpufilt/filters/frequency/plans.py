@@ -37,8 +37,8 @@ class Plan(NamedTuple):
 _plans: DeviceCache[Plan] = DeviceCache(most_items=16, most_bytes=1 << 30)
 
 
-def grid_shape(image: tuple[int, int], mode: Mode) -> tuple[int, int]:
-    return image if mode == "wrap" else (2 * image[0], 2 * image[1])
+def grid_shape(image: tuple[int, ...], mode: Mode) -> tuple[int, int]:
+    return (image[0], image[1]) if mode == "wrap" else (2 * image[0], 2 * image[1])
 
 
 def plan_for(

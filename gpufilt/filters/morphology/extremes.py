@@ -94,13 +94,8 @@ def _find(
         if border.shrinks:
             ends = (-math.inf, math.inf) if source.dtype.kind == "f" else limits(source.dtype)
             border = Border.everywhere("constant", ends[not largest])
-        run_window(
-            [source],
-            [result],
-            WindowProgram(extreme_of_taps, (window, largest)),
-            border,
-            region=region,
-        )
+        program = WindowProgram(extreme_of_taps, (window, largest))
+        run_window([source], [result], program, border, region=region)
         return
     window_extreme(source, result, window, largest, border, region)
 

@@ -229,7 +229,8 @@ def clahe(
     call = toning_call(images, channel_axis, out, luminance)
     bins, grid = _binning(call.dtype, levels, value_range), parse_window(tiles, name="tiles")
     limit, (_, rows, columns, _) = checks.number("clip_limit", clip_limit, 0), call.layout.planes
-    tiling = TileGrid(*grid.shape, -(-rows // grid.shape[0]), -(-columns // grid.shape[1]))
+    down, across = grid.shape
+    tiling = TileGrid(down, across, -(-rows // down), -(-columns // across))
     if tiling.height * tiling.width > _LARGEST_TILE:
         raise ValueError(f"tiles={tiles!r} is too few: a tile may have {_LARGEST_TILE} pixels")
     compute = _checked(bins, luminance, partial(_in_tiles, bins, tiling, limit))

@@ -66,7 +66,7 @@ def shrink_blocks(
 def _shrink_tiles(grid: Any, sources: Any, out: Any, deviations: Any, factor: Any) -> None:
     """Each lane slides one block down a tile.
 
-    The transform along a row is shared by the eight blocks that hold the row, and so is its inverse.
+    The transform along a row is shared by the eight blocks that hold it, and so is its inverse.
     """
     lanes, rows = lanes_of(out), grid.tile[0] + 14
     samples, guide, levels = staged = [
@@ -78,9 +78,9 @@ def _shrink_tiles(grid: Any, sources: Any, out: Any, deviations: Any, factor: An
     for tile in driver.tiles(grid):
         height, width = tile.shape
         for source, target in zip(sources, staged, strict=True):
-            if source is not None:
+            if target is not None:
                 for row in range(height + 14):
-                    # Up to the end of the last vector, lest leftover denormals slow its spare lanes.
+                    # Up to the end of the last vector, as leftover denormals would slow its lanes.
                     place = driver.plane_of(source, tile), (row - 7,), -7, ((width + 22) & -16) + 7
                     driver.fetch_row(*place, target + row * _PITCH)
         clear(pixels, height * _PITCH)

@@ -255,9 +255,12 @@ def _carriable(leaf: Any) -> Any:
 
 def _again(name: str, loop: syntax.Statement, phi: Any, latest: Any) -> Any:
     """A variable's value at the end of a turn, in the type that it had at the start."""
-    if isinstance(phi, Value) and isinstance(latest, _NUMBER):
-        if not isinstance(latest, Value) or (phi.dtype == INT64 and latest.dtype.kind != "f"):
-            latest = splat(cast(latest, phi), phi.lanes)
+    if (
+        isinstance(phi, Value)
+        and isinstance(latest, _NUMBER)
+        and (not isinstance(latest, Value) or (phi.dtype == INT64 and latest.dtype.kind != "f"))
+    ):
+        latest = splat(cast(latest, phi), phi.lanes)
     if _kind(phi) != _kind(latest):
         raise TypeError(f"{name} changes its type in the loop at line {loop.line}")
     return latest

@@ -199,7 +199,7 @@ def bit_length(word: Any) -> Value:
     return 64 - call("llvm.ctlz.i64", as_value(0), cast(word, INT64), as_value(False))
 
 
-def nth_bit(word: Value, below: Value) -> Value:
+def nth_bit(word: Value, below: Any) -> Value:
     """The place of the set bit that has ``below`` others below it."""
     if _CAN_DEPOSIT:
         return lowest_bit(call("llvm.x86.bmi.pdep.64", word, 1 << below, word))

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, product
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,7 @@ _LEAST_CARRYING_STRIP_BYTES = 256
 _TILE_ROWS = 64
 _GROUP_ROWS = 4
 _MOST_GROUP_NODES = 1500  # beyond this, compiling takes long and the loop leaves the code cache
+_MOST_PAIRED_NODES = 150
 _TURNS = 16  # a guess at a loop's, for weighing its nodes
 
 
@@ -85,7 +86,10 @@ def run_window(
     work = outs[0].size * plan.cycles * (1 if reach is None else math.prod(reach.sides) / _TURNS)
     words = parameter_words(plan.traced.graph, parameters)
     cutting = driver.cut(outs[0], shape, work)
-    driver.run_tiles(_sweep, cutting, sources, outs, words, reach, plan=plan, is_direct=is_direct)
+    strip = None if reach else shape.largest[1]
+    driver.run_tiles(
+        _sweep, cutting, sources, outs, words, reach, plan=plan, strip=strip, is_direct=is_direct
+    )
 
 
 _Kinds = tuple[tuple[DType, int], ...]
@@ -114,7 +118,9 @@ def _plan(program: WindowProgram, inputs: _Kinds, outs: _Kinds) -> _Plan:
     # A vector holds the type that most of the work is in; wider ones take several.
     usual = sum(size * weight for size, weight in sizes) / sum(weight for _, weight in sizes)
     size = max(1 << int(math.log2(usual)), min(dtype.itemsize for dtype in traced.staged))
-    lanes = VECTOR_BYTES // size * (2 if graph.count("loop") and size > 2 else 1)
+    # Two vectors side by side hide a loop's latency, or halve a light program's bookkeeping.
+    pairs = size > 2 if graph.count("loop") else len(graph.nodes) <= _MOST_PAIRED_NODES
+    lanes = VECTOR_BYTES // size * (2 if pairs else 1)
     cycles = (len(carrying.graph.nodes) / traced.rows + 10) / lanes
     channels = tuple(count for _, count in outs) if program.joint else None
     return _Plan(traced, carrying, lanes, channels, cycles)
@@ -142,17 +148,21 @@ def _tile_shape(plan: _Plan, inputs: _Kinds, reach: Reach | None) -> tuple[drive
 
 
 class _Ring(NamedTuple):
-    """An input's latest rows. ``listed`` has their addresses twice over, for each slice."""
+    """An input's latest rows. ``listed`` has their addresses twice over, for each slice.
+
+    The rows that are fetched together lie ``pitch`` apart, so one register addresses them all.
+    """
 
     reach: Any
     height: Any
+    pitch: Any
     listed: Any
 
 
 @inline
 def _new_ring(source: Any, reach: Any, group: int, columns: Any) -> _Ring:
     reach = Reach(*reach)
-    height, line = reach.sides[-2] + group - 1, CACHE_LINE // source.fill.dtype.itemsize
+    height, line = _ring_rows(reach.sides[-2], group), CACHE_LINE // source.fill.dtype.itemsize
     left = reach.before[-1] * source.channels
     lead = (left + line - 1) & -line  # puts the tile's first sample on a cache line
     # An odd number of lines per row spreads the ring over all the cache's sets.
@@ -160,10 +170,13 @@ def _new_ring(source: Any, reach: Any, group: int, columns: Any) -> _Ring:
     rows = height * math.prod(reach.sides[:-2])
     samples, listed = allocate(rows * pitch, source.fill), allocate(2 * rows, np.int64)
     for row in range(2 * rows):
-        listed[row] = address(
-            samples + ((row // (2 * height) * height + row % height) * pitch + lead)
-        )
-    return _Ring(reach, height, listed)
+        slot = row // (2 * height) * height + (row - reach.after[-2]) % height
+        listed[row] = address(samples + (slot * pitch + lead))
+    return _Ring(reach, height, pitch, listed)
+
+
+def _ring_rows(side: Any, group: int) -> Any:
+    return (side + 2 * group - 2) // group * group
 
 
 def _window(ring: _Ring, row: Any) -> Any:
@@ -175,7 +188,7 @@ def _window(ring: _Ring, row: Any) -> Any:
 
 @inline
 def _advance(ring: _Ring, plane: Any, first: Any, stop: Any, columns: Any) -> Any:
-    """Fetch rows ``first`` to ``stop``. Returns the last that holds a NaN, or else one far above."""
+    """Fetch rows ``first`` to ``stop``. Returns the last that holds a NaN, or one far above."""
     (*front, _, left), (*back, _, right) = ring.reach
     latest = -(2**31)
     for depth in range(sum(front) + 1 + sum(back)):
@@ -183,20 +196,28 @@ def _advance(ring: _Ring, plane: Any, first: Any, stop: Any, columns: Any) -> An
             place = ring.listed[2 * depth * ring.height + row % ring.height]
             target = pointer_at(place, plane.fill) - left * plane.channels
             offsets = (*[depth - before for before in front], row)
-            if driver.fetch_row(plane, offsets, -left, left + columns + right, target):
+            if driver.fetch(plane, offsets, -left, left + columns + right, [target]):
                 latest = max(latest, row)
     return latest
 
 
 @kernel
 def _sweep(
-    grid: Any, sources: Any, outs: Any, parameters: Any, reach: Any, *, plan: _Plan, is_direct: bool
+    grid: Any,
+    sources: Any,
+    outs: Any,
+    parameters: Any,
+    reach: Any,
+    *,
+    plan: _Plan,
+    strip: int | None,
+    is_direct: bool,
 ) -> None:
     traced, lanes, group = plan.traced, plan.lanes, plan.traced.rows
     axes, width = len(grid.tile), max(grid.tile[-1], lanes)
     nowhere = Reach().over(axes)
     reaches = [x.over(axes) if x else nowhere if is_direct else reach for x in traced.reaches]
-    rings = [_new_ring(*pair, group, width) for pair in zip(sources, reaches, strict=True)]
+    rings = [_new_ring(*pair, group, strip or width) for pair in zip(sources, reaches, strict=True)]
     channels = plan.out_channels or [grid.channels] * len(outs)
     # Rows that have no place in an output go here, and so do rows shorter than a vector.
     spares = [allocate(group * width * n, out) for out, n in zip(outs, channels, strict=True)]
@@ -245,19 +266,23 @@ class _Band:
         taps = [x.detail for x in plan.traced.graph.nodes if x.op == "tap" and not x.operands]
         # Addresses that the loop does not change are loaded before it.
         self.rows = {
-            (source, offsets[:-1]): self._row(source, offsets[:-1])
+            (source, offsets[:-1]): self._known_row(source, *offsets[:-1])
             for source, offsets, _ in sorted(set(taps), key=lambda tap: tap[:2])
         }
+        ahead = row + plan.traced.rows
         self.coming = [
-            driver.row_ahead(plane, *ring.reach.after[:-2], row + ring.reach.after[-2] + down)
-            for (plane, ring), down in product(
-                zip(planes, rings, strict=True), range(plan.traced.rows, 2 * plan.traced.rows)
-            )
+            driver.row_ahead(plane, *ring.reach.after[:-2], ahead + ring.reach.after[-2])
+            for plane, ring in zip(planes, rings, strict=True)
         ]
 
     def _row(self, source: int, offsets: Sequence[Any]) -> Any:
         index = offsets[-1] + 2 * self.rings[source].height * sum(offsets[:-1])
         return pointer_at(self.windows[source][index], self.planes[source].fill)
+
+    def _known_row(self, source: int, *offsets: int) -> Any:
+        ring, group = self.rings[source], self.plan.traced.rows
+        later = (ring.reach.after[-2] - 1 - offsets[-1]) % group  # rows that were fetched with it
+        return self._row(source, (*offsets[:-1], offsets[-1] + later)) - later * ring.pitch
 
     def _tap(self, at: Any, node: Any, *found: Any) -> Any:
         source, offsets, channel = node.detail
@@ -311,11 +336,24 @@ class _Band:
     def _prefetch(self, at: Any) -> None:
         if self.plan.out_channels:
             return
-        for row in self.coming:
-            prefetch(row + at, level=2)
+        group, outs = self.plan.traced.rows, len(self.targets) // self.plan.traced.rows
+        pitch = self.planes[0].shape[-1] * self.planes[0].channels
+
+        def places(first: Any) -> list[Any]:
+            """One in each cache line. Where a vector is shorter, the group's rows take turns."""
+            lanes, line = self.plan.lanes, CACHE_LINE // first.dtype.itemsize
+            turns = math.gcd(max(line // lanes, 1), group)
+            start = first + (((at >> (lanes.bit_length() - 1)) & (turns - 1)) * pitch + at)
+            rows = [start + row * pitch for row in range(0, group, turns)]
+            return [row + lane for row in rows for lane in range(0, lanes, line)]
+
+        for first in self.coming:
+            for place in places(first):
+                prefetch(place, level=2)
         # With more rows, these would crowd out each other where they share the cache's sets.
-        for row in self.targets if len(self.targets) <= _GROUP_ROWS else ():
-            prefetch(row + (at + 4 * CACHE_LINE // row.dtype.itemsize), write=True)
+        for first in self.targets[:outs] if len(self.targets) <= _GROUP_ROWS else ():
+            for place in places(first):
+                prefetch(place + 4 * CACHE_LINE // first.dtype.itemsize, write=True)
 
     def mark_nan(self, at: Any) -> None:
         graph: Any = self.plan.traced.nan_graph

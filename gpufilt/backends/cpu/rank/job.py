@@ -118,7 +118,7 @@ def write_keys(job: Job, y: Any, keys: Any, is_partial: Any) -> None:
 
 @inline
 def members(ys: Any, xs: Any, first: Any, y: Any, x: Any, window: Shape) -> Any:
-    """A bit for each of 64 pixels from ``first`` on that the window with its corner at (y, x) holds.
+    """A bit for each of 64 pixels from ``first`` on that is in the window cornered at (y, x).
 
     The coordinates are unsigned, so one comparison tests both sides.
     """

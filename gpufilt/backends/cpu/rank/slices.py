@@ -39,7 +39,7 @@ def take_slices(
     places, ys, xs = (allocate(capacity, kind) for kind in (np.uint32, np.uint16, np.uint16))
     # ``needs`` is how many pixels each output has yet to pass; it is negative once that is done.
     needs, results = allocate(outputs, np.int32), allocate(outputs, np.int64)
-    counts = counting(grid, window, wanted)
+    counts: Any = counting(grid, window, wanted)
     line = counts.line
     for tile in driver.tiles(grid):
         job = job_of(grid, tile, source, out, window, wanted, counts)

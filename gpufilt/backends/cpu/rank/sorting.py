@@ -35,8 +35,8 @@ class Sorting(NamedTuple):
 
 def sorting(capacity: Any, index: Any) -> Sorting:
     """The scratch for as many keys, whose indices have the type ``index``."""
-    sizes = (capacity, np.int64), (2 * capacity, index), (capacity, np.uint16)
-    return Sorting(*(allocate(*size) for size in sizes), allocate(1 << DIGIT_BITS, np.uint32))
+    keys, order = allocate(capacity, np.int64), allocate(2 * capacity, index)
+    return Sorting(keys, order, allocate(capacity, np.uint16), allocate(1 << DIGIT_BITS, np.uint32))
 
 
 def batch(first: Any) -> list[Any]:

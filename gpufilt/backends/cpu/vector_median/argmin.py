@@ -25,7 +25,7 @@ class Span(NamedTuple):
 
 
 class Best(NamedTuple):
-    """Of the outputs whose windows start at the span: the sum to beat, and the place that has it."""
+    """Of the outputs whose windows start at the span: the sum to beat, and where it is."""
 
     bars: Any
     holders: Any

@@ -55,7 +55,7 @@ def select_in_tiles(source: driver.Source, out: Array, window: Window, metric: M
     )
     cutting = driver.cut(out, shape, out.size * window.area)
     pitch = -(-(cutting[0].tile[1] + window.shape[1] - 1) // lanes) * lanes
-    lines = table_lines(*window.shape, window.is_box)
+    lines = table_lines(window.shape[0], window.shape[1], window.is_box)
     span = max(min(_TABLE_BYTES // (lines * work.itemsize), pitch) // lanes, 1) * lanes
     # The scale comes at run time, so one kernel serves every window.
     plan = _plan(metric._replace(arithmetic=metric.arithmetic._replace(scale=1)))

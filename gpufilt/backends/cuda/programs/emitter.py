@@ -135,7 +135,7 @@ def statements(
         yield from (f"v{state} = next{at};" for at, state in enumerate(loop.state))
         yield "}"
 
-    lines = []
+    lines: list[str] = []
     for index in bodies[None]:
         lines += emit(index)
         lines += [put(n, f"v{index}") for n, output in enumerate(graph.outputs) if output == index]

@@ -23,7 +23,8 @@ def run_pixels(
     sources, epilogue = tuple([array.dtype for array in inputs]), epilogue_of(out)
     graph, source, samples = _plan(program, sources, out.dtype, out.shape[-1])
     (images, rows, width), runs = broadcast_runs(epilogue.out, inputs, samples == 1)
-    name = f"run_pixels<Program, {c_type(out.dtype)}, {epilogue.name}, {', '.join(map(c_type, sources))}>"
+    types = c_type(out.dtype), epilogue.name, *map(c_type, sources)
+    name = f"run_pixels<Program, {', '.join(types)}>"
     Kernel("pixels.cu", name, source + epilogue.source).launch(
         -(-width // (samples * _THREADS)),
         images * rows,

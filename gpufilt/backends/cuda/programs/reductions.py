@@ -72,6 +72,7 @@ def _totals_struct(ops: Sequence[str], kinds: Sequence[str]) -> str:
         *fields,
         f"template <class T> __device__ void take(int which, T term) {{ {' '.join(takes)} }}",
         f"__device__ f64 get(int which) const {{ return {' '.join(gets)} 0; }}",
-        f"__device__ f64 combine(int which, f64 a, f64 b) const {{ return {' '.join(combines)} 0; }}",
+        "__device__ f64 combine(int which, f64 a, f64 b) const",
+        f"{{ return {' '.join(combines)} 0; }}",
     ]
     return "\n    ".join(lines) + "\n  };"

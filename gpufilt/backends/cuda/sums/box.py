@@ -25,6 +25,7 @@ def box_sums(
 ) -> None:
     kinds = 0 if statistics is None else statistics.shape[2]
     compiled = compile_sums(program, images.dtype, out.dtype, kinds)
-    job = Job(compiled, images, out, *window.shape, border, parameters, region, None, statistics)
+    rows, columns = window.shape
+    job = Job(compiled, images, out, rows, columns, border, parameters, region, None, statistics)
     if max(window.shape) > _LONGEST_TILED_BOX or not in_tiles(job):
         in_two_passes(job, min(window.shape[0], _LONGEST_BOX_RUN))

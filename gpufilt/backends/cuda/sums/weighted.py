@@ -30,7 +30,8 @@ def weighted_sums(
 
     values = _weights.get(images, (weights, program.dtype), by_columns)
     compiled = compile_sums(program, images.dtype, out.dtype, 0)
-    job = Job(compiled, images, out, *weights.shape, border, parameters, region, values)
+    rows, columns = weights.shape
+    job = Job(compiled, images, out, rows, columns, border, parameters, region, values)
     if not weights.separable:
         in_parts(job)
     elif not in_tiles(job):
