@@ -130,6 +130,8 @@ def _cut(shape: tuple[int, ...], wanted: TileShape, threads: int) -> tuple[Grid,
         least, ample = (-(-share * threads // others) for share in (1, _TILES_PER_THREAD))
         bands = max(bands, min(ample, rows // wanted.ample_rows))
         bands += -bands % least
+        if bands < ample:  # few tiles must come out even, or some threads stand idle
+            bands = min(range(bands, 2 * bands + 1), key=lambda n: -(-n * others // threads) / n)
     height = side(rows, bands, wanted.multiples[0])
     counts = (*slices, -(-rows // height), -(-columns // width))
     tile, count = (*[1] * len(slices), height, width), others * counts[-2]

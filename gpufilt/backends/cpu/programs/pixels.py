@@ -23,10 +23,12 @@ from gpufilt.backends.cpu.programs.emitter import outputs_of, parameter_words
 from gpufilt.backends.cpu.threads import claimed, run_tasks
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
+from gpufilt.core.threads import get_num_threads
 from gpufilt.lang.graph import Graph
 from gpufilt.lang.pixel import PixelProgram, trace_pixel
 
 _TASK_SAMPLES = 3 << 13  # whole pixels, of up to four channels
+_HUGE_PAGE = 2 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,9 @@ def run_pixels(
     plan = _plan(program, tuple([array.dtype for array in inputs]), out.dtype)
     (images, rows, width), runs = broadcast_runs(out, inputs, plan.is_placed)
     pieces, group = -(-width // _TASK_SAMPLES), max(_TASK_SAMPLES // width, 1)
+    # Threads that touch one fresh huge page together would wait for each other.
+    ample = _HUGE_PAGE // (out.itemsize * min(width, _TASK_SAMPLES))
+    group = max(group, min(ample, images * rows * pieces // (2 * get_num_threads())))
     run_tasks(
         _sweep_runs,
         -(-images * rows * pieces // group),
