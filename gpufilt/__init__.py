@@ -47,6 +47,7 @@ _NAMES = {
     "filters.noise.models": (
         "add_film_grain add_noise add_periodic_noise add_sensor_noise multiply_noise"
     ),
+    "filters.projection": "project",
     "filters.quality.errors": "mse psnr snr",
     "filters.quality.similarity": "ssim",
     "filters.rank.adaptive_median": "adaptive_median",

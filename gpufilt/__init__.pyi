@@ -61,6 +61,7 @@ from gpufilt.filters.noise.models import (
     add_sensor_noise,
     multiply_noise,
 )
+from gpufilt.filters.projection import project as project
 from gpufilt.filters.quality.errors import mse, psnr, snr
 from gpufilt.filters.quality.similarity import ssim
 from gpufilt.filters.rank.adaptive_median import adaptive_median

@@ -45,6 +45,8 @@ class Parameter(NamedTuple):
             return self.accept(text, folder)
         value = self.accept(syntax.parse_value(text), folder)
         is_name = isinstance(value, str) and re.fullmatch(r"[\w-]+(\(.*\))?", value)
+        if isinstance(value, tuple) and self.choices:  # a mode for each axis
+            return tuple(x.lower() if isinstance(x, str) else x for x in value)
         return value.lower() if is_name else value
 
     def accept(self, value: Any, folder: Path | None = None) -> Any:
@@ -62,8 +64,13 @@ class Parameter(NamedTuple):
     def format(self, value: Any) -> str:
         if isinstance(value, FileArgument):
             return syntax.format_value(value.path)
-        if self.takes_size and isinstance(value, tuple) and list(map(type, value)) == [int, int]:
-            return f"{value[0]}x{value[1]}"
+        if (
+            self.takes_size
+            and isinstance(value, tuple)
+            and len(value) > 1
+            and {*map(type, value)} == {int}
+        ):
+            return "x".join(map(str, value))
         return syntax.format_value(value)
 
 
@@ -92,7 +99,7 @@ def _parameters_of(function: Any) -> dict[str, Parameter]:
         choices = tuple(choice for kind in literals for choice in typing.get_args(kind))
         required = item.default is item.empty
         found[key] = Parameter(
-            key, item.default, required, choices, Any in kinds, tuple[int, int] in kinds
+            key, item.default, required, choices, Any in kinds, tuple[int, ...] in kinds
         )
     found.pop("out", None)
     return found

@@ -6,10 +6,10 @@ from typing import Any
 from array_api_compat import is_dask_array
 
 from gpufilt.batch.steps import Step, Warn, saturating_stage, type_name
-from gpufilt.core import checks
+from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array, device_of, on_gpu
 from gpufilt.core.dtypes import supported
-from gpufilt.core.interchange import adopt, hand_back
+from gpufilt.core.interchange import adopt, hand_back, is_masked
 from gpufilt.core.layout import ChannelAxis, Layout
 from gpufilt.engine.banding import fits_cache
 from gpufilt.engine.call import Call, Outline, Plan
@@ -33,6 +33,17 @@ def apply_steps(
         levels = checks.integer("levels", levels, 2)
     if not steps:
         return iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
+    with notices.listening(warn):
+        return _applied(steps, images, channel_axis, levels, warn)
+
+
+def _applied(
+    steps: tuple[Step, ...],
+    images: Array,
+    channel_axis: ChannelAxis,
+    levels: int | None,
+    warn: Warn | None,
+) -> Array:
     chain = _Chain(images)
     for step in steps:
         before = chain.type_name
@@ -43,9 +54,19 @@ def apply_steps(
                     chain.restart(single.apply(chain.result(), channel_axis, levels, warn))
         else:
             chain.restart(step.apply(chain.result(), channel_axis, levels, warn))
+        if step.projects and isinstance(channel_axis, int):
+            channel_axis = _after_projection(step, channel_axis, chain.result().ndim)
         if before not in (None, chain.type_name):
             levels = None
     return chain.result()
+
+
+def _after_projection(step: Step, channel_axis: int, axes_left: int) -> int | None:
+    axes = list(range(axes_left + int(step.times)))
+    channels = axes[channel_axis]
+    for _ in range(int(step.times)):
+        del axes[step.arguments.get("axis", 0)]
+    return axes.index(channels) if channels in axes else None
 
 
 class _Chain:
@@ -63,7 +84,9 @@ class _Chain:
         return self._stages[-1].dtype.name if self._stages else type_name(self._images)
 
     def would_gain(self, step: Step) -> bool:
-        if is_dask_array(self._images) or not hasattr(self._images, "__dlpack__"):
+        if is_dask_array(self._images) or is_masked(self._images):
+            return False
+        if not hasattr(self._images, "__dlpack__"):
             return False
         array = adopt(self._images)
         return bool(array.size and (on_gpu(array) or not fits_cache(array)) and step.reach)
@@ -89,6 +112,6 @@ class _Chain:
             return self._images
         array = adopt(self._images)
         with device_of(array):
-            call = Call(array, None)
+            call = Call(array, None, axes=self._layout.axes)
             call.layout = self._layout
             return hand_back(call.run(*self._stages), self._images)

@@ -17,11 +17,15 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap
 
 from gpufilt.batch.lazy_statistics import two_passes
 from gpufilt.core.arrays import Array, empty, library
+from gpufilt.core.borders import Mode
 from gpufilt.core.interchange import adopt
 from gpufilt.core.layout import Layout, find_layout
 from gpufilt.core.regions import Placement, placed
 from gpufilt.core.registry import Arguments, Operation
+from gpufilt.core.space import per_axis
 from gpufilt.core.windows import Reach
+from gpufilt.engine.statistics import align_mask
+from gpufilt.filters.projection import projected_axis
 
 # These go pixel by pixel with images of their shape; a psf or transfer function of it does not.
 _COMPANIONS = ("reference", "mask")
@@ -36,7 +40,9 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
         raise ValueError("images has chunks of unknown size; call compute_chunk_sizes() on it")
     if operation.subject != "images" and not operation.own:
         return dask.delayed(operation.function)(**{operation.subject: images}, **arguments)
-    axes = len(((operation.own and operation.reach(arguments)) or Reach()).before)
+    if operation.projects:
+        return _projected(operation, images, _computed(arguments))
+    axes = operation.spatial_dims(arguments)
     layout = find_layout(images.shape, arguments.get("channel_axis", "auto"), axes=axes)
     # A chunk's shape would mislead "auto". Counted from the end, the axis also suits a probe.
     axis = layout.channel_axis
@@ -54,6 +60,10 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
     arguments |= _computed({name: x for name, x in arguments.items() if name not in kept})
     if (reduced := two_passes(operation, images, arguments)) is not None:
         return reduced
+    if arguments.get("mask") is not None and operation.is_staged and operation.reach(arguments):
+        mask = arguments.pop("mask")
+        mask = align_mask(mask if isinstance(mask, da.Array) else adopt(mask, "mask"), layout)
+        arguments["mask"] = da.broadcast_to(da.asarray(mask), images.shape)
     companions = {
         name: arguments.pop(name)
         for name in _COMPANIONS
@@ -67,9 +77,17 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
     if reach is None or not splits:
         whole = _with_whole_images(images, layout, splits)
         return _by_whole_images(function, whole, layout, companions, operation.is_step)
-    return _by_windows(
-        function, images, layout, reach, operation.with_defaults(arguments).get("mode"), {}
-    )
+    mode = operation.with_defaults(arguments).get("mode")
+    return _by_windows(function, images, layout, reach, mode, companions)
+
+
+def _projected(operation: Operation, images: Any, arguments: Arguments) -> Any:
+    axis = projected_axis(images.shape, operation.with_defaults(arguments)["axis"])
+    function = partial(_call, operation.function, "images", **{**arguments, "axis": axis})
+    probe = function(empty(images._meta, (0,) * images.ndim, images.dtype))
+    whole = images.rechunk({at: -1 if at == axis else "auto" for at in range(images.ndim)})
+    name = f"gpufilt-{dask.base.tokenize(function, whole)}"
+    return whole.map_blocks(function, drop_axis=axis, meta=probe, name=name)
 
 
 def _computed(arguments: Arguments) -> dict[str, Any]:
@@ -101,7 +119,7 @@ def _by_windows(
     images: Any,
     layout: Layout,
     reach: Reach,
-    mode: str | None,
+    mode: Mode | None,
     companions: dict[str, Any],
 ) -> Any:
     standins = {
@@ -109,12 +127,14 @@ def _by_windows(
         for name, x in companions.items()
     }
     probe = _probe(partial(function, **standins), images)
-    # A reflection turns one margin into the other.
-    depth_of = operator.add if mode in ("reflect", "mirror") else max
+    modes = dict(zip(layout.image_axes, per_axis("mode", mode, layout.axes), strict=True))
     depths = [0] * images.ndim
     chunks = list(images.chunks)
-    for axis, sides in zip(layout.image_axes, zip(*reach, strict=True), strict=True):
-        depth = min(depth_of(*sides), images.shape[axis])
+    margins = list(zip(*reach.over(3), strict=True))[-layout.axes :]
+    for axis, sides in zip(layout.image_axes, margins, strict=True):
+        # A reflection turns one margin into the other.
+        depth = sum(sides) if modes[axis] in ("reflect", "mirror") else max(sides)
+        depth = min(depth, images.shape[axis])
         chunks[axis] = ensure_minimum_chunksize(depth, chunks[axis]) if depth else chunks[axis]
         depths[axis] = depth if len(chunks[axis]) > 1 else 0
     if layout.channel_axis is not None:
@@ -124,9 +144,10 @@ def _by_windows(
         da.broadcast_to(da.asarray(x), images.shape).rechunk(images.chunks)
         for x in companions.values()
     ]
-    boundary = "periodic" if mode == "wrap" else "none"
+    wraps = [modes.get(axis) == "wrap" for axis in range(images.ndim)]
+    boundary = {axis: "periodic" if flag else "none" for axis, flag in enumerate(wraps)}
     extended = [overlap(array, tuple(depths), boundary) for array in (images, *others)]
-    run = partial(_filter_chunk, function, tuple(companions), images.chunks, depths, mode == "wrap")
+    run = partial(_filter_chunk, function, tuple(companions), images.chunks, depths, wraps)
     metas = [_meta(part, images.ndim) for part in (probe if isinstance(probe, tuple) else [probe])]
     name = f"gpufilt-{dask.base.tokenize(run, extended)}"
     result = da.map_blocks(run, *extended, chunks=images.chunks, meta=metas[0], name=name)
@@ -141,14 +162,14 @@ def _filter_chunk(
     names: tuple[str, ...],
     chunks: tuple[tuple[int, ...], ...],
     depths: list[int],
-    wraps: bool,
+    wraps: list[bool],
     block: Array,
     *companions: Array,
     block_id: tuple[int, ...] = (),
 ) -> Any:
     origin, inner = [], []
-    for sizes, depth, index in zip(chunks, depths, block_id, strict=True):
-        halo = depth if wraps or index else 0
+    for sizes, depth, is_periodic, index in zip(chunks, depths, wraps, block_id, strict=True):
+        halo = depth if is_periodic or index else 0
         origin.append(sum(sizes[:index]) - halo)
         inner.append(slice(halo, halo + sizes[index]))
     with placed(Placement(tuple(origin), tuple(map(sum, chunks)))):

@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.interchange import adopt
-from gpufilt.core.layout import Layout, find_layout
+from gpufilt.core.layout import Layout
 from gpufilt.core.registry import Arguments, Operation
 from gpufilt.engine.call import Outline
 from gpufilt.engine.pieces import InPieces, combined, finished
@@ -42,14 +42,13 @@ def two_passes(operation: Operation, images: Any, arguments: Arguments) -> Any:
     if not isinstance(getattr(plan, "work", None), Statistics):  # two results give two plans
         return None
     if plan.work.reach.farthest:
-        return _on_whole_planes(operation, images, arguments)
+        return _on_whole_planes(operation, images, arguments, plan.layout.image_axes)
     token = dask.base.tokenize(operation.name, images, arguments)
     return _Graph(plan.layout, plan.work, plan.mask, images, token).result()
 
 
-def _on_whole_planes(operation: Operation, images: Any, arguments: Arguments) -> Any:
+def _on_whole_planes(operation: Operation, images: Any, arguments: Arguments, axes: Index) -> Any:
     """For statistics that go with windows."""
-    axes = find_layout(images.shape, arguments["channel_axis"]).image_axes
     if all(images.numblocks[axis] == 1 for axis in axes):
         return None
     chunks = {axis: -1 if axis in axes else "auto" for axis in range(images.ndim)}
@@ -66,13 +65,13 @@ class _Graph:
         self.spanned = spanned_axes(layout, statistics.joint)
         chunks = [tuple(size for size in sizes if size) for sizes in images.chunks]
         if statistics.joint:
-            chunks[self.spanned[2]] = (images.shape[self.spanned[2]],)
+            chunks[self.spanned[-1]] = (images.shape[self.spanned[-1]],)
         self.images = images.rechunk(tuple(chunks))
         self.mask = None if mask is None else self._chunked_like_images(mask)
         self.groups: dict[Index, list[Index]] = {}
         for index in np.ndindex(self.images.numblocks):
             self.groups.setdefault(self._group_of(index), []).append(index)
-        self.chunks = InPieces(statistics._replace(seeds=None), layout.channel_axis)
+        self.chunks = InPieces(statistics._replace(seeds=None), layout.channel_axis, layout)
 
     def result(self) -> Any:
         if len(self.groups) == self.images.npartitions:

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from gpufilt.batch import syntax
 from gpufilt.batch.arguments import Parameter, fingerprint, parameters_of, passed
 from gpufilt.batch.plugins import describe_fault
-from gpufilt.core import checks, registry
+from gpufilt.core import checks, notices, registry
 from gpufilt.core.arrays import Array, device_of
 from gpufilt.core.dtypes import DType
 from gpufilt.core.layout import ChannelAxis, find_layout
@@ -91,8 +91,8 @@ class Step:
         """How far an output pixel looks; None for the whole image."""
         if self.operation is None or self.operation.companions or self.times == "root":
             return None
-        once = self.operation.reach(self.keywords)
-        return None if once is None else once.times(self.times)
+        once = self.operation.reach(_tried(self.keywords))
+        return None if once is None else once.over(max(self.spatial_dims, 2)).times(self.times)
 
     @property
     def margins(self) -> Margins | None:
@@ -105,30 +105,57 @@ class Step:
     @property
     def window_reach(self) -> Reach:
         """What it needs beyond its own image: a filter of volumes reads the slices around it."""
-        once = (
-            self.operation.reach(self.keywords) if self.operation and self.operation.own else None
-        )
-        return (once or Reach()).times(_MOST_TIMES if self.times == "root" else self.times)
+        if not self.takes_volumes:
+            return Reach()
+        once = self.operation and self.operation.reach(_tried(self.keywords))
+        once = (once or Reach((_MOST_TIMES, 0, 0), (_MOST_TIMES, 0, 0))).over(3)
+        return once.times(_MOST_TIMES if self.times == "root" else self.times)
+
+    @functools.cached_property
+    def spatial_dims(self) -> int:
+        return 2 if self.operation is None else self.operation.spatial_dims(self.keywords)
+
+    @property
+    def projects(self) -> bool:
+        """Whether it reduces the axis that its argument ``axis`` names."""
+        return self.operation is not None and self.operation.projects
 
     @property
     def takes_volumes(self) -> bool:
-        return len(self.window_reach.before) > 2
+        return self.spatial_dims == 3 or self.projects
+
+    @property
+    def takes_masked(self) -> bool:
+        """Whether it can leave out the holes of a masked array."""
+        return self.operation is not None and self.operation.takes_masked(_tried(self.keywords))
+
+    def with_arguments(self, **arguments: Any) -> "Step":
+        return replace(self, arguments={**self.arguments, **arguments})
+
+    def with_spacing(self, spacing: Sequence[float]) -> "Step":
+        """With a file's (z, y, x) in place of ``spacing=file``."""
+        if not _wants_spacing(self.arguments):
+            return self
+        return self.with_arguments(spacing=tuple(spacing[-self.spatial_dims :]))
 
     @property
     def wraps(self) -> bool:
-        """Whether the image's opposite edges meet."""
+        """Whether some opposite edges of the image meet."""
         default = self.parameters["mode"].default if "mode" in self.parameters else None
-        return bool(self.arguments.get("mode", default) == "wrap")
+        mode = self.arguments.get("mode", default)
+        return "wrap" in (mode if isinstance(mode, tuple) else (mode,))
 
     @functools.cached_property
     def treats_images_alike(self) -> bool:
         """Whether an image gets the same result in a batch as alone."""
         if not self.takes("channel_axis") or self.takes("seed") or "channel_axis" in self.arguments:
             return False
-        if self.takes_volumes:
+        if self.spatial_dims != 2:
             return False
         has_arrays = any(isinstance(value, np.ndarray) for value in self.keywords.values())
         # The array of a whole-image operation may be a mask or reference that has its axes.
+        if self.arguments.get("mask") is not None:
+            return False
         return self.times != "root" and not (has_arrays and self.reach is None)
 
     def follows(self, shape: tuple[int, ...], channel_axis: int | None) -> bool:
@@ -289,7 +316,7 @@ def find_step(text: str) -> Operation:
 
 
 def _require_step(operation: Operation) -> Operation:
-    if not operation.is_step:
+    if not (operation.is_step or operation.projects):
         raise ValueError(f"{operation.name} cannot be a step, as it does not turn images to images")
     return operation
 
@@ -333,12 +360,15 @@ def _checked_times(times: Any) -> int | Literal["root"]:
 
 def _try_out(step: Step) -> None:
     """Have the operation check the arguments. They pass if they suit any kind of image."""
-    keywords = step.keywords
+    keywords = _tried(step.keywords)
     errors = []
-    for shape in _trial_shapes(keywords):
+    for shape in (
+        [(1, 1, 1, 1, 1, 0)] if step.projects else _trial_shapes(keywords, step.spatial_dims)
+    ):
         for dtype in _TRIAL_DTYPES:
             try:
-                step.function(np.zeros(shape, dtype), **keywords)
+                with notices.listening(lambda _: None):
+                    step.function(np.zeros(shape, dtype), **keywords)
                 return
             except (ValueError, TypeError) as error:
                 errors.append(error)
@@ -348,12 +378,22 @@ def _try_out(step: Step) -> None:
     raise errors[0]
 
 
-def _trial_shapes(keywords: Mapping[str, Any]) -> Iterator[tuple[int, ...]]:
+def _wants_spacing(arguments: Mapping[str, Any]) -> bool:
+    return isinstance(arguments.get("spacing"), str) and arguments["spacing"] == "file"
+
+
+def _tried(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Until a file gives its spacing, one so wide that no length is too long for a window."""
+    return keywords | {"spacing": 1e9} if _wants_spacing(keywords) else keywords
+
+
+def _trial_shapes(keywords: Mapping[str, Any], axes: int) -> Iterator[tuple[int, ...]]:
     """Empty batches, of a usual size and of those that a mask or a transfer function implies."""
     arrays = [value for value in keywords.values() if isinstance(value, np.ndarray)]
-    shapes = [array.shape for array in arrays if array.ndim >= 2]
-    halves = [(shape[0] // 2, shape[1] // 2) for shape in shapes]
-    for shape in [(_TRIAL_SIDE, _TRIAL_SIDE), *shapes, *halves]:
+    shapes = [array.shape for array in arrays if array.ndim >= min(axes, 2)]
+    halves = [tuple(side // 2 for side in shape[:axes]) for shape in shapes]
+    for shape in [(_TRIAL_SIDE,) * axes, *shapes, *halves]:
+        shape = (_TRIAL_SIDE,) * (axes - len(shape)) + shape
         yield (0, *shape, 3)
         yield (0, *shape)
 

@@ -15,10 +15,11 @@ import numpy as np
 from gpufilt.backends.devices import to_device
 from gpufilt.batch.fusion import apply_steps
 from gpufilt.batch.steps import Step, Warn
+from gpufilt.core import notices
 from gpufilt.core.arrays import Array, device_of, library
 from gpufilt.core.dtypes import DType, supported
 from gpufilt.core.interchange import adopt
-from gpufilt.core.layout import find_layout
+from gpufilt.core.layout import Layout, find_layout
 from gpufilt.core.tiling import Index, Tile, image_tiles
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Outline
@@ -31,6 +32,8 @@ class _Part(NamedTuple):
     reach: Reach
     statistics: Statistics | None = None
     mask: Any = None
+    layout: Any = None
+    """Of the whole array, as the step sees it."""
 
 
 class Tiled:
@@ -52,45 +55,57 @@ class Tiled:
         self.needs_whole: Step | None = None
         """The first step that cannot work on less than an image, if there is one."""
         like = to_device(np.zeros(1), device)
-        with device_of(like):
+        with device_of(like), notices.listening(lambda _: None):  # each tile warns again
             self._plan(Outline(like, shape, supported(dtype, "images")), levels)
         self.wraps = any(step.wraps for step in steps)
         self.reach = functools.reduce(Reach.then, [part.reach for part in self._parts], Reach())
+        self.reach = self.reach.over(3 if any(step.takes_volumes for step in steps) else 2)
         self._layout = find_layout(shape, self._axis, axes=len(self.reach.before))
 
     def _plan(self, outline: Outline, levels: int | None) -> None:
         for step in self._steps:
             before, is_open = outline.dtype, self.needs_whole is None and step.times != "root"
             plan = step.plan(outline, self._axis, levels) if is_open else None
-            if plan is not None and isinstance(plan.work, Statistics):
+            if plan is not None and isinstance(plan.work, Statistics) and plan.layout.axes > 1:
                 for _ in range(int(step.times)):
                     assert plan is not None
-                    self._parts.append(_Part(replace(step, times=1), plan.work.reach, *plan[1:]))
+                    once = replace(step, times=1)
+                    self._parts.append(_Part(once, plan.work.reach, *plan[1:], plan.layout))
                     outline = outline._replace(dtype=plan.work.dtype)
                     plan = step.plan(outline, self._axis, levels)
             elif plan is not None and step.reach is not None:
-                self._parts.append(_Part(step, step.reach))
+                self._parts.append(_Part(step, step.reach, None, plan.mask, plan.layout))
                 outline = outline._replace(dtype=plan.work.dtype)
             else:
                 self.needs_whole = self.needs_whole or step
                 self._parts.append(_Part(step, step.window_reach))
             levels = levels if outline.dtype == before else None
 
-    def tiles(self, sides: tuple[int, int], image: tuple[int, ...] = ()) -> Iterator[Tile]:
-        """All, or one image's, in C order. Under a filter of volumes, the halo has other images."""
-        only = dict(zip(self._batch_axes, image, strict=False))
-        whole = (1,) * (len(self.reach.before) - 2) + sides
-        return image_tiles(self._layout, whole, self.reach, self.wraps, only)
+    def tiles(self, sides: tuple[int, ...], image: tuple[int, ...] = ()) -> Iterator[Tile]:
+        """All, or those whose first batch indices are ``image``, in C order.
+
+        ``sides`` are rows and columns. Under a filter of volumes they may start with slices, of
+        which a tile otherwise has one, and its halo has more.
+        """
+        only = dict(zip(_batch_axes(self._planes), image, strict=False))
+        return image_tiles(self._layout, self._sides(sides), self.reach, self.wraps, only)
+
+    def _sides(self, sides: tuple[int, ...]) -> tuple[int, ...]:
+        return (1, *sides)[-self._layout.axes :]
 
     def filtering(
-        self, read: Callable[[Index], Array], sides: tuple[int, int], warn: Warn | None
+        self, read: Callable[[Index], Array], sides: tuple[int, ...], warn: Warn | None
     ) -> Callable[[Tile], Callable[[Array], Array]]:
         """What turns each of ``tiles``, once it is gathered, into its place's result on the host.
 
         Asking for a tile's function reads whatever its statistics need.
         """
-        slices = 2 * self.reach.sides[0] if len(self.reach.before) > 2 else 1
-        is_whole = all(np.greater_equal(sides, self._planes.planes[1:3]))
+        sides = self._sides(sides)
+        slices = 2 * self.reach.sides[0] + sides[0] if len(sides) > 2 else 1
+
+        def is_whole(layout: Layout) -> bool:
+            pairs = zip(sides[::-1], layout.image_axes[::-1], strict=False)
+            return all(side >= layout.shape[axis] for side, axis in pairs)
 
         @functools.lru_cache(maxsize=slices * len(self._parts) ** 2)
         def known_of(number: int, image: tuple[int, ...]) -> Known:
@@ -102,13 +117,12 @@ class Tiled:
         def through(count: int, tile: Tile) -> Callable[[Array], Array]:
             steps = []
             for number, part in enumerate(self._parts[:count]):
-                if part.statistics is None or is_whole:
-                    steps.append(part.step)
+                if part.statistics is None or is_whole(part.layout):
+                    steps.append(_with_own_mask(part, tile))
                     continue
-                found = [known_of(number, image) for image in self._images_of(tile)]
-                apply = functools.partial(
-                    InPieces(part.statistics, self._axis).apply, known=_joined(found)
-                )
+                found = [known_of(number, image) for image in _images_of(tile, part.layout)]
+                pieces = InPieces(part.statistics, self._axis, part.layout)
+                apply = functools.partial(pieces.apply, known=_joined(found))
                 steps.append(replace(part.step, bound=apply))
 
             def run(gathered: Array) -> Array:
@@ -133,15 +147,6 @@ class Tiled:
 
         return function_of
 
-    @property
-    def _batch_axes(self) -> list[int]:
-        others = spanned_axes(self._planes, True)
-        return [axis for axis in range(len(self._planes.shape)) if axis not in others]
-
-    def _images_of(self, tile: Tile) -> Iterator[tuple[int, ...]]:
-        sources = [tile.stretches[axis].sources for axis in self._batch_axes]
-        return itertools.product(*(np.r_[pieces].tolist() for pieces in sources))
-
     def _reduced(
         self,
         part: _Part,
@@ -153,10 +158,10 @@ class Tiled:
         assert statistics is not None
         known = {} if statistics.seeds is None else {"seeds": np.array(statistics.seeds[image])}
         if mask is not None:
-            mask = align_mask(adopt(mask, "mask"), self._planes)
-            require_marks(mask.any(axis=spanned_axes(self._planes, statistics.joint)))
+            mask = align_mask(adopt(mask, "mask"), part.layout)
+            require_marks(mask.any(axis=spanned_axes(part.layout, statistics.joint)))
             mask = np.broadcast_to(mask, self._planes.shape)
-        pieces, spatial = InPieces(statistics, self._axis), self._planes.image_axes
+        pieces, spatial = InPieces(statistics, self._axis, part.layout), part.layout.image_axes
         for reduction in statistics.reductions:
             total = None
             for tile in tiles:
@@ -176,6 +181,24 @@ class Tiled:
                 del piece, marks  # before the next tile is read
             known = finished(reduction.finish, total, known)
         return known
+
+
+def _batch_axes(layout: Layout) -> list[int]:
+    others = spanned_axes(layout, True)
+    return [axis for axis in range(len(layout.shape)) if axis not in others]
+
+
+def _images_of(tile: Tile, layout: Layout) -> Iterator[tuple[int, ...]]:
+    sources = [tile.stretches[axis].sources for axis in _batch_axes(layout)]
+    return itertools.product(*(np.r_[pieces].tolist() for pieces in sources))
+
+
+def _with_own_mask(part: _Part, tile: Tile) -> Step:
+    """The step, with the part of its mask that lies under the gathered tile."""
+    if part.mask is None:
+        return part.step
+    mask = np.broadcast_to(align_mask(adopt(part.mask, "mask"), part.layout), tile.shape)
+    return part.step.with_arguments(mask=tile.gather(mask.__getitem__))
 
 
 def _joined(found: Sequence[Known]) -> Known:

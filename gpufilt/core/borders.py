@@ -7,8 +7,10 @@ import numpy as np
 
 from gpufilt.core import checks
 from gpufilt.core.dtypes import DType, limits
+from gpufilt.core.space import per_axis, with_rows
 
-Mode: TypeAlias = Literal["nearest", "reflect", "mirror", "wrap", "constant", "shrink", "keep"]
+AxisMode: TypeAlias = Literal["nearest", "reflect", "mirror", "wrap", "constant", "shrink", "keep"]
+Mode: TypeAlias = AxisMode | tuple[AxisMode, ...]
 NanPolicy: TypeAlias = Literal["propagate", "omit"]
 
 # The codes that kernels get; kernels/planes.cuh has the same.
@@ -25,14 +27,18 @@ _CODES = {
 
 
 class Border(NamedTuple):
-    modes: tuple[Mode, ...] = ("nearest", "nearest")
+    modes: tuple[AxisMode, ...] = ("nearest", "nearest")
     """One for each spatial axis."""
     cval: float = 0
     omit_nan: bool = False
 
     @classmethod
-    def everywhere(cls, mode: Mode, cval: float = 0) -> "Border":
-        return cls((mode, mode), cval)
+    def everywhere(cls, mode: AxisMode, cval: float = 0, axes: int = 2) -> "Border":
+        return cls((mode,) * axes, cval)
+
+    def on_axes(self, *axes: int) -> "Border":
+        """That of a view whose spatial axes are these."""
+        return self._replace(modes=tuple(self.modes[axis] for axis in axes))
 
     @property
     def codes(self) -> tuple[int, ...]:
@@ -41,6 +47,14 @@ class Border(NamedTuple):
     @property
     def shrinks(self) -> bool:
         return "shrink" in self.modes
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.modes.count(self.modes[0]) < len(self.modes)
+
+    @property
+    def shrinks_partly(self) -> bool:
+        return "shrink" in self.modes and self.is_mixed
 
     @property
     def keeps(self) -> bool:
@@ -71,20 +85,20 @@ def parse_border(
     """
     if mode is _NEAREST and cval is _DEFAULT.cval and nan_policy is _PROPAGATE and axes == 2:
         return _DEFAULT
-    checks.choice("mode", mode, _CODES)
+    modes = tuple(checks.choice("mode", x, _CODES) for x in per_axis("mode", mode, axes))
     checks.choice("nan_policy", nan_policy, ("propagate", "omit"))
-    if not partial and mode == "shrink":
+    if not partial and "shrink" in modes:
         others = ", ".join(repr(name) for name in _CODES if name != "shrink")
         raise ValueError(f"this operation does not offer mode='shrink'; use one of {others}")
     if not partial and nan_policy == "omit":
         raise ValueError("this operation does not offer nan_policy='omit'; use 'propagate'")
     if not isinstance(cval, checks.NUMBER) and not isinstance(cval, np.bool_):
         raise TypeError(f"cval must be a number, not {cval!r}")
-    cval = _constant(cval, exact) if mode == "constant" else 0
-    return Border((mode,) * axes, cval, nan_policy == "omit")
+    cval = _constant(cval, exact) if "constant" in modes else 0
+    return Border(with_rows(modes, modes[0]), cval, nan_policy == "omit")
 
 
-def source_indices(start: int, stop: int, length: int, mode: Mode) -> np.ndarray[Any, Any]:
+def source_indices(start: int, stop: int, length: int, mode: AxisMode) -> np.ndarray[Any, Any]:
     """Where positions ``start`` to ``stop`` of an extended axis come from; -1 for nowhere."""
     index = np.arange(start, stop)
     if mode == "wrap":

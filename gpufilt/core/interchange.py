@@ -17,10 +17,9 @@ def adopt(value: Any, name: str = "images") -> Array:
     """``value`` as a NumPy or CuPy array, sharing its memory where it has any."""
     if type(value) is np.ndarray or on_gpu(value):
         return value
-    if hasattr(value, "mask") and isinstance(value, np.ma.MaskedArray):
+    if is_masked(value):
         raise TypeError(
-            f"{name} is a masked array, whose mask would be ignored. Fill it with NaN and pass "
-            "nan_policy='omit', or pass mask= to a histogram operation"
+            f"{name} is a masked array, whose mask would be ignored here; pass {name}.filled(...)"
         )
     if is_dask_array(value):
         raise TypeError(f"{name} cannot be a Dask array here; call .compute() on it first")
@@ -37,6 +36,11 @@ def adopt(value: Any, name: str = "images") -> Array:
         return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
+
+
+def is_masked(value: Any) -> bool:
+    """Looking at ``np.ma`` would import it."""
+    return hasattr(value, "mask") and isinstance(value, np.ma.MaskedArray)
 
 
 def hand_back(result: Any, original: Any) -> Any:

@@ -10,6 +10,12 @@ from gpufilt.core.arrays import Array
 ChannelAxis: TypeAlias = int | Literal["auto"] | None
 
 MAX_INTERLEAVED = 4
+_NEEDED = {
+    1: "one axis",
+    2: "two axes, rows and columns",
+    3: "three axes, slices, rows and columns, for spatial_dims=3 (which a size, sigma or mask of "
+    "three axes implies)",
+}
 
 
 class Layout(NamedTuple):
@@ -25,23 +31,30 @@ class Layout(NamedTuple):
     """The transposition to working order, if one is needed."""
     planes: tuple[int, ...]
     """(images, rows, columns, channels); for volumes, with slices before the rows."""
+    axes: int = 2
+    """How many of the caller's axes are spatial."""
 
     @property
     def image_axes(self) -> tuple[int, ...]:
         """The caller's spatial axes."""
         others = [axis for axis in range(len(self.shape)) if axis != self.channel_axis]
-        return tuple(others[2 - len(self.planes) :])
+        return tuple(others[-self.axes :])
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         others = [side for axis, side in enumerate(self.shape) if axis != self.channel_axis]
-        return tuple(others[: 2 - len(self.planes)])
+        return tuple(others[: -self.axes])
 
     @property
     def plane_shape(self) -> tuple[int, ...]:
         """The shape of a result with one value per image and channel."""
         channels = () if self.channel_axis is None else (self.shape[self.channel_axis],)
         return self.batch_shape + channels
+
+    def flat(self) -> "Layout":
+        """With a volume's slices one below the other, for work without windows."""
+        images, *rows, columns, channels = self.planes
+        return self._replace(planes=(images, math.prod(rows), columns, channels))
 
     def arrange(self, array: Array) -> Array:
         """A view of an array of the caller's shape, with its axes in working order."""
@@ -64,23 +77,26 @@ def find_layout(
 
 @functools.lru_cache(maxsize=64)
 def _layout(shape: tuple[int, ...], axis: int | None, joint: bool, axes: int) -> Layout:
+    row = [1] * (axes == 1)
     if axis is None:
-        return Layout(shape, None, None, (math.prod(shape[:-axes]), *shape[-axes:], 1))
+        return Layout(shape, None, None, (math.prod(shape[:-axes]), *row, *shape[-axes:], 1), axes)
     others = [index for index in range(len(shape)) if index != axis]
     batch, spatial = others[:-axes], others[-axes:]
-    images, sides = math.prod([shape[index] for index in batch]), [shape[at] for at in spatial]
+    images, sides = (
+        math.prod([shape[index] for index in batch]),
+        row + [shape[at] for at in spatial],
+    )
     if joint or (axis == len(shape) - 1 and shape[axis] <= MAX_INTERLEAVED):
         order, planes = (*batch, *spatial, axis), (images, *sides, shape[axis])
     else:
         order, planes = (*batch, axis, *spatial), (images * shape[axis], *sides, 1)
-    return Layout(shape, axis, None if order == tuple(range(len(shape))) else order, planes)
+    return Layout(shape, axis, None if order == tuple(range(len(shape))) else order, planes, axes)
 
 
 def _channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, spatial: int) -> int | None:
     axes = len(shape)
     if axes < spatial:
-        needed = "two axes, rows" if spatial == 2 else "three axes, slices, rows"
-        raise ValueError(f"images must have at least {needed} and columns, not shape {shape}")
+        raise ValueError(f"images must have at least {_NEEDED[spatial]}, not shape {shape}")
     if channel_axis is None:
         return None
     if isinstance(channel_axis, str):
@@ -88,7 +104,7 @@ def _channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis, spatial: in
             raise ValueError(f"channel_axis must be 'auto', None or an axis, not {channel_axis!r}")
         return axes - 1 if axes > spatial and shape[-1] <= MAX_INTERLEAVED else None
     if axes == spatial:
-        needed = "three" if spatial == 2 else "four"
+        needed = ("two", "three", "four")[spatial - 1]
         raise ValueError(
             f"channel_axis={channel_axis} needs {needed} or more axes, not shape {shape}"
         )

@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+from gpufilt.core.space import spatial_dims_of
 from gpufilt.core.windows import Reach, parse_window
 
 Arguments: TypeAlias = Mapping[str, Any]
@@ -55,15 +56,39 @@ class Operation(NamedTuple):
             for name, item in self.parameters.items()
             if item.default is not item.empty
         }
-        return defaults | dict(arguments)
+        named = defaults | dict(arguments)
+        if "spatial_dims" in defaults and not self.own:
+            named["spatial_dims"] = spatial_dims_of(named)
+        return named
+
+    def spatial_dims(self, arguments: Arguments) -> int:
+        if self.own:
+            return len((self.reach(arguments) or Reach()).before)
+        return int(self.with_defaults(arguments).get("spatial_dims", 2))
 
     def reach(self, arguments: Arguments) -> Reach | None:
         return self.reach_of(self.with_defaults(arguments))
 
     @property
+    def projects(self) -> bool:
+        """Whether it reduces an axis. That makes it a step too, though it changes the shape."""
+        return self.reach_of is along_an_axis
+
+    @property
+    def takes_mask(self) -> bool:
+        return "mask" in self.parameters and "mask" not in self.own
+
+    def takes_masked(self, arguments: Arguments) -> bool:
+        """Whether it can leave out the holes of a masked array."""
+        if self.takes_mask or not self.is_step or self.companions:
+            return self.takes_mask
+        reach = self.reach(arguments)
+        return reach is not None and not reach.farthest
+
+    @property
     def is_staged(self) -> bool:
         """Whether it leaves all reading of pixels to the engine, and so accepts an ``Outline``."""
-        return self.reach_of is not whole_image
+        return self.reach_of not in (whole_image, along_an_axis)
 
 
 REGISTERED: dict[str, Operation] = {}
@@ -95,7 +120,8 @@ def one_pixel(arguments: Arguments) -> Reach:
 
 def one_window(arguments: Arguments) -> Reach:
     """The reach of an operation that reads the window of its ``size`` or ``footprint`` once."""
-    return parse_window(arguments["size"], arguments.get("footprint")).reach
+    axes = arguments.get("spatial_dims", 2)
+    return parse_window(arguments["size"], arguments.get("footprint"), axes=axes).reach
 
 
 def whole_image(arguments: Arguments) -> None:
@@ -104,4 +130,9 @@ def whole_image(arguments: Arguments) -> None:
 
 def after_statistics(arguments: Arguments) -> None:
     """The reach of an operation that needs the whole image only for reductions."""
+    return None
+
+
+def along_an_axis(arguments: Arguments) -> None:
+    """The reach of an operation that reduces the axis that its argument ``axis`` names."""
     return None

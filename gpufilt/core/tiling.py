@@ -24,6 +24,8 @@ Index: TypeAlias = tuple[slice, ...]
 # The memory that the temporaries of a piece may take.
 _HOST_BUDGET = 24 << 20
 _DEVICE_BUDGET = 48 << 20
+_CACHED_BYTES = 6 << 20
+_ROWS_PER_HALO_ROW = 2
 
 _NO_PLACE = "noise cannot be added tile by tile in a pipeline that also has a step in mode='wrap'"
 
@@ -139,7 +141,7 @@ def image_tiles(
     channels = {} if layout.channel_axis is None else {layout.channel_axis: layout.plane_shape[-1]}
 
     def spread(entries: Sequence[int], elsewhere: int, known: dict[int, int]) -> tuple[int, ...]:
-        known = known | dict(zip(layout.image_axes, entries, strict=True))
+        known = known | dict(zip(layout.image_axes, entries[-layout.axes :], strict=True))
         return tuple(known.get(axis, elsewhere) for axis in range(len(layout.shape)))
 
     everywhere = Reach(*(spread(side, 0, {}) for side in reach))
@@ -159,6 +161,15 @@ def bands(
     contiguous, and its temporaries take about ``budget`` bytes at ``bytes_per_sample``.
     """
     return bands_of(images.shape, bytes_per_sample, least_rows, budget or budget_of(images))
+
+
+def cached_bands(images: Array, bytes_per_sample: int, halo: int) -> Iterator[tuple[slice, slice]]:
+    """``bands`` whose temporaries stay in a CPU's last cache, unless ``halo`` rows would then be
+    a large part of what each one reads.
+    """
+    ample = _ROWS_PER_HALO_ROW * halo * math.prod(images.shape[2:]) * bytes_per_sample
+    budget = None if on_gpu(images) else min(max(_CACHED_BYTES, ample), _HOST_BUDGET)
+    return bands(images, bytes_per_sample, budget=budget)
 
 
 def bands_of(

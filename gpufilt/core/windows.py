@@ -10,8 +10,9 @@ import numpy as np
 from gpufilt.core import checks
 from gpufilt.core.arrays import on_gpu
 from gpufilt.core.interchange import adopt
+from gpufilt.core.space import AXIS_NAMES, per_axis, with_rows
 
-Size: TypeAlias = int | tuple[int, int]
+Size: TypeAlias = int | tuple[int, ...]
 
 MAX_SIDE = 4095
 
@@ -94,6 +95,11 @@ class Window(NamedTuple):
         """The window with every offset negated."""
         return Window(self.shape, self.packed and self.packed[::-1], self.reach.after)
 
+    def on_axes(self, *axes: int) -> "Window":
+        """The same without the other axes, along which it must have one pixel."""
+        centre = self.centre and tuple(self.centre[axis] for axis in axes)
+        return Window(tuple(self.shape[axis] for axis in axes), self.packed, centre)
+
     def offsets(self) -> list[tuple[int, ...]]:
         """Of each pixel from the centre, in C order."""
         return list(map(tuple, (np.argwhere(self.footprint) - self.reach.before).tolist()))
@@ -122,19 +128,19 @@ def _marked_reach(window: Window) -> Reach:
     return Reach(*zip(*sides, strict=True))
 
 
-def parse_window(size: Size, footprint: Any = None, name: str = "size") -> Window:
+def parse_window(size: Size, footprint: Any = None, name: str = "size", axes: int = 2) -> Window:
     """The window that ``footprint`` describes, or else ``size``."""
     if footprint is not None:
-        return _from_footprint(footprint)
-    if type(size) is int or not isinstance(size, tuple | list | np.ndarray):
-        side = checks.integer(name, size, 1, MAX_SIDE)
-        return Window((side, side))
-    if isinstance(size, np.ndarray) and size.ndim > 1:
+        return _from_footprint(footprint, axes)
+    if type(size) is int and axes == 2:
+        return Window((checks.integer(name, size, 1, MAX_SIDE),) * 2)
+    if getattr(size, "ndim", 0) > 1:
         raise ValueError(
-            f"{name} must be an integer or (rows, columns), not an array of shape {size.shape}; "
-            "where an operation takes a mask, it is footprint="
+            f"{name} must be an integer or {AXIS_NAMES[axes]}, not an array of shape "
+            f"{np.shape(size)}; where an operation takes a mask, it is footprint="
         )
-    return Window(tuple(checks.integer(name, n, 1, MAX_SIDE) for n in checks.pair(name, size)))
+    sides = tuple(checks.integer(name, n, 1, MAX_SIDE) for n in per_axis(name, size, axes))
+    return Window(with_rows(sides, 1))
 
 
 def parse_odd_size(size: int, name: str = "size") -> int:
@@ -144,21 +150,24 @@ def parse_odd_size(size: int, name: str = "size") -> int:
     return size
 
 
-def host_matrix(values: Any, name: str) -> np.ndarray[Any, Any]:
-    """A footprint or mask of weights as a real 2-D NumPy array, no larger than a window may be."""
+def host_matrix(values: Any, name: str, axes: int = 2) -> np.ndarray[Any, Any]:
+    """A footprint or weights as a real NumPy array that fits a window. A signal's is one row."""
     array = adopt(values, name)
     array = array.get() if on_gpu(array) else array
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-    if array.ndim != 2 or array.size == 0:
-        raise ValueError(f"{name} must be a 2-D array that is not empty, not shape {array.shape}")
+    if array.ndim != axes or array.size == 0:
+        raise ValueError(
+            f"{name} must be a {axes}-D array that is not empty, as spatial_dims is {axes}; "
+            f"not shape {array.shape}"
+        )
     if max(array.shape) > MAX_SIDE:
         raise ValueError(f"{name} may have sides of at most {MAX_SIDE}, not shape {array.shape}")
-    return array
+    return array[None] if axes == 1 else array
 
 
-def _from_footprint(footprint: Any) -> Window:
-    mask = host_matrix(footprint, "footprint") != 0
+def _from_footprint(footprint: Any, axes: int) -> Window:
+    mask = host_matrix(footprint, "footprint", axes) != 0
     if not mask.any():
         raise ValueError("footprint must have at least one true pixel, but all are false")
     return Window.of(mask)

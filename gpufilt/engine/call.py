@@ -37,10 +37,11 @@ class Call:
 
     Build it, check the other arguments against ``dtype`` and ``layout``, then ``run``.
     ``joint`` keeps any number of channels on the last axis, where they act together.
-    ``axes`` is the number of spatial axes.
+    ``axes`` is the number of spatial axes; None stands for 2. ``flat`` is for work without
+    windows, which gets a volume's slices one below the other.
     """
 
-    __slots__ = ("dtype", "images", "is_outline", "layout", "out")
+    __slots__ = ("axes", "dtype", "images", "is_outline", "layout", "out")
 
     def __init__(
         self,
@@ -49,7 +50,8 @@ class Call:
         out: Array = None,
         *,
         joint: bool = False,
-        axes: int = 2,
+        axes: int | None = None,
+        flat: bool = False,
     ) -> None:
         self.is_outline = type(images) is Outline
         if self.is_outline:
@@ -57,7 +59,10 @@ class Call:
             images = library(one).broadcast_to(one, images.shape)
         self.images, self.out = images, out
         self.dtype = supported(images.dtype, "images")
-        self.layout = find_layout(images.shape, channel_axis, joint, axes)
+        self.axes = axes or 2
+        self.layout = find_layout(images.shape, channel_axis, joint, self.axes)
+        if flat:
+            self.layout = self.layout.flat()
 
     def planes(self, array: Array = None) -> Array:
         """The images, or another array of their shape, as primitives take them."""
@@ -87,8 +92,10 @@ class Call:
         if self.images.size == 0:
             return empty(self.images, self.layout.shape, dtype) if self.out is None else self.out
         source = self.planes()
+        if self.axes == 1 and not any(stage.is_whole for stage in stages):
+            source = source.reshape(1, -1, *source.shape[2:])  # kernels work on groups of rows
         if self.out is not None and self._can_fill_out([source, *reads], dtype):
-            run_stages(stages, source, self.planes(self.out))
+            run_stages(stages, source, self.planes(self.out).reshape(source.shape))
             return self.out
         result = empty(source, source.shape, working(dtype))
         run_stages(stages, source, result)

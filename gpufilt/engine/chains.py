@@ -10,6 +10,7 @@ import numpy as np
 from gpufilt.backends.folding import Folded
 from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core.arrays import Array, empty, library, on_gpu
+from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, working
 from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.windows import Reach
@@ -76,13 +77,15 @@ def _run_stage(stage: Stage, source: Array, result: Array, region: Region) -> No
         source, region = region.crop(source, result), region._replace(halo=())
     stage.compute(source, result, region)
     if stage.border.keeps:
-        keep_frame(source, result, stage.reach, region)
+        keep_frame(source, result, stage.reach, stage.border, region)
 
 
-def keep_frame(source: Array, result: Array, reach: Reach, region: Region) -> None:
-    """Copy the pixels whose window leaves the image."""
+def keep_frame(source: Array, result: Array, reach: Reach, border: Border, region: Region) -> None:
+    """Copy the pixels whose window leaves the image along an axis whose mode is "keep"."""
     own = region.crop(source, result)
     for axis, (before, after) in enumerate(zip(*reach.over(source.ndim - 2), strict=True), 1):
+        if border.modes[axis - 1] != "keep":
+            continue
         skipped = region.top if axis == 1 else 0
         ends = max(before - skipped, 0), max(source.shape[axis] - after - skipped, 0)
         for strip in (slice(ends[0]), slice(ends[1], None)):
@@ -96,12 +99,17 @@ def _folded(stages: Sequence[Stage]) -> list[Stage]:
     groups: list[list[Stage]] = []
     for stage in stages:
         head, last = (groups[-1][0], groups[-1][-1]) if groups else (None, stage)
-        takes = head is not None and (head.point or (head.folds and not head.border.keeps))
+        takes = head is not None and (head.point or (head.folds and _is_plain(head.border)))
         if takes and stage.point and working(last.dtype) == last.dtype:
             groups[-1].append(stage)
         else:
             groups.append([stage])
     return [_with_epilogue(head, points) if points else head for head, *points in groups]
+
+
+def _is_plain(border: Border) -> bool:
+    """Volumes and mixed modes may take several steps, which read their result."""
+    return len(border.modes) == 2 and not (border.keeps or border.is_mixed)
 
 
 def _with_epilogue(head: Stage, points: Sequence[Stage]) -> Stage:

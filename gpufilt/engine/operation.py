@@ -9,15 +9,18 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 from gpufilt.core.arrays import device_of
-from gpufilt.core.interchange import adopt, hand_back
+from gpufilt.core.interchange import adopt, hand_back, is_masked
 from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result
+from gpufilt.core.space import spatial_dims_of
 from gpufilt.engine.call import Outline
+from gpufilt.engine.masked_arrays import call_on_masked
 from gpufilt.engine.shared_docs import with_shared_parameters
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 _PLAIN = (np.ndarray, Outline)
+_SCALARS = frozenset((int, float, str, bool, type(None)))
 _LAZY = "gpufilt.batch.lazy"  # by name: it lies in a layer above this one, and imports Dask
 
 
@@ -27,7 +30,8 @@ def operation(
     """Register an operation; ``Operation`` explains the arguments.
 
     The function gets its images, and ``out``, as NumPy or CuPy arrays, with their device current.
-    They are its parameter ``images``, or else its first.
+    They are its parameter ``images``, or else its first. If it has the parameter
+    ``spatial_dims``, that is checked, or set to what the other arguments imply; None stands for 2.
     """
 
     def register(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -35,9 +39,13 @@ def operation(
         names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
         positional = names[: code.co_argcount]
         position = names.index("images") if "images" in names else 0
+        takes_volumes = "spatial_dims" in names
 
         @functools.wraps(function)
         def public(*arguments: Any, **keywords: Any) -> Any:
+            if takes_volumes and not _is_flat(arguments[position + 1 :], keywords):
+                given = dict(zip(positional, arguments, strict=False)) | keywords
+                keywords["spatial_dims"] = spatial_dims_of(given)
             plain = len(arguments) > position and type(arguments[position]) in _PLAIN
             if plain and keywords.get("out") is None:
                 return function(*arguments, **keywords)
@@ -55,12 +63,22 @@ def operation(
     return register
 
 
+def _is_flat(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
+    """A quick look, for the usual call whose arguments are plain numbers and names."""
+    for value in arguments:
+        if type(value) not in _SCALARS:
+            return False
+    return not keywords or ("spatial_dims" not in keywords and _is_flat((*keywords.values(),), {}))
+
+
 def call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str, Any]) -> Any:
     original = named.pop(entry.subject)
     if type(original) is Outline:
         return function(**{entry.subject: original}, **named)
     if is_dask_array(original):
         return importlib.import_module(_LAZY).run_lazily(entry, original, named)
+    if is_masked(original):
+        return call_on_masked(entry, original, named)
     images = adopt(original, entry.subject)
     out = named.get("out")
     if out is not None:

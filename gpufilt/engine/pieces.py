@@ -12,6 +12,7 @@ import numpy as np
 
 from gpufilt.core.arrays import Array, device_of, on_gpu, upload
 from gpufilt.core.interchange import adopt
+from gpufilt.core.layout import Layout
 from gpufilt.engine.call import Call
 from gpufilt.engine.statistics import Known, Reduction, Statistics, mask_planes, run_statistics
 
@@ -19,6 +20,8 @@ from gpufilt.engine.statistics import Known, Reduction, Statistics, mask_planes,
 class InPieces(NamedTuple):
     statistics: Statistics
     channel_axis: int | None
+    layout: Layout | None = None
+    """That of the whole, if it may be other than of images."""
 
     def whole(self, seeds: Array, piece: Array, mask: Array) -> Array:
         """The result for a piece that has whole planes."""
@@ -46,7 +49,9 @@ class InPieces(NamedTuple):
             return result.astype(self.statistics.dtype).reshape(shape + self.statistics.axes)
 
     def _call(self, piece: Array) -> Call:
-        return Call(adopt(piece), self.channel_axis, joint=self.statistics.joint)
+        axes, flat = (self.layout.axes, len(self.layout.planes) == 4) if self.layout else (2, False)
+        joint = self.statistics.joint
+        return Call(adopt(piece), self.channel_axis, joint=joint, axes=axes, flat=flat)
 
 
 def combined(combine: Callable[[Array, Array], Array], *measurements: Array) -> Array:

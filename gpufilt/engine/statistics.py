@@ -6,6 +6,7 @@ the chunks of a Dask array and on the tiles of a file.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -107,7 +108,7 @@ class Statistics(NamedTuple):
 
 
 def pixels_of(planes: Array) -> int:
-    return int(planes.shape[1] * planes.shape[2])
+    return int(math.prod(planes.shape[1:-1]))
 
 
 def table_bytes(planes: Array) -> int:
@@ -117,7 +118,7 @@ def table_bytes(planes: Array) -> int:
 
 def images_per_batch(planes: Array, plane_bytes: int) -> int:
     return (
-        max(table_bytes(planes) // (planes.shape[3] * plane_bytes), 1)
+        max(table_bytes(planes) // (planes.shape[-1] * plane_bytes), 1)
         if plane_bytes
         else len(planes)
     )
@@ -162,7 +163,7 @@ def _reduced(
 
 
 def _report(statistics: Statistics, call: Call, mask: Array) -> Array:
-    shape, (count, _, _, channels) = call.layout.plane_shape + statistics.axes, call.layout.planes
+    shape, (count, *_, channels) = call.layout.plane_shape + statistics.axes, call.layout.planes
     if call.images.size == 0:  # if there are planes, they have no pixels
         return library(call.images).full(
             shape, np.nan if statistics.dtype.kind == "f" else 0, statistics.dtype
@@ -183,7 +184,7 @@ def _report(statistics: Statistics, call: Call, mask: Array) -> Array:
 
 
 def spanned_axes(layout: Layout, joint: bool) -> tuple[int, ...]:
-    """The caller's axes for rows and columns and, if they are ``joint``, for channels."""
+    """The caller's axes that are spatial and, if they are ``joint``, that of the channels."""
     channels = (layout.channel_axis,) if joint and layout.channel_axis is not None else ()
     return layout.image_axes + channels
 
@@ -197,12 +198,12 @@ def align_mask(mask: Array, layout: Layout) -> Array:
     if axis is not None and mask.ndim < len(shape):
         of_pixels = options[0][1:]
         options.insert(0, (*of_pixels[:axis], 1, *of_pixels[axis:]))
-    for option in options if 2 <= mask.ndim <= len(shape) else ():
+    for option in options if min(layout.axes, 2) <= mask.ndim <= len(shape) else ():
         if all(own in (1, side) for own, side in zip(option, shape, strict=True)):
             return mask.reshape(option)
-    rows, columns = (shape[axis] for axis in layout.image_axes)
+    sides = tuple(shape[axis] for axis in layout.image_axes)
     raise ValueError(
-        f"mask must have the shape {(rows, columns)}, or that of the images, {shape}, with or "
+        f"mask must have the shape {sides}, or that of the images, {shape}, with or "
         f"without channels; not {mask.shape}"
     )
 
@@ -214,13 +215,13 @@ def require_marks(marked: Array) -> None:
 
 def mask_planes(aligned: Array, layout: Layout, joint: bool) -> Array:
     """An aligned mask as primitives take it: one image's worth, if that is all it says."""
-    _, rows, columns, channels = layout.planes
-    marks, shape = aligned != 0, list(layout.shape)
+    _, *sides, channels = layout.planes
+    marks, shape = aligned if aligned.dtype == bool else aligned != 0, list(layout.shape)
     within = spanned_axes(layout, joint or channels > 1)
     if joint:
-        marks, channels = marks.any(axis=within[2], keepdims=True), 1
-        shape[within[2]] = 1
+        marks, channels = marks.any(axis=within[-1], keepdims=True), 1
+        shape[within[-1]] = 1
     if all(side == 1 for axis, side in enumerate(marks.shape) if axis not in within):
         shape = [side if axis in within else 1 for axis, side in enumerate(shape)]
     widened = layout.arrange(library(marks).broadcast_to(marks, tuple(shape)))
-    return clean(widened).reshape(-1, rows, columns, channels).view(np.uint8)
+    return clean(widened).reshape(-1, *sides, channels).view(np.uint8)

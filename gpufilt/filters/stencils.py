@@ -292,5 +292,5 @@ def _several(
         source = call.planes()
         compute(source, results, Region())
         for result in results if border.keeps else ():
-            keep_frame(source, result, expression.reach, Region())
+            keep_frame(source, result, expression.reach, border, Region())
     return tuple(call.restored(result, dtype) for result in results)

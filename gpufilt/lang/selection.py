@@ -5,6 +5,7 @@ wanted rank are dropped. Each half of the group then merges in what only it has 
 """
 
 from collections.abc import Set
+from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 from gpufilt.core.windows import Window
@@ -25,11 +26,20 @@ class _Run(NamedTuple):
 
 def sharing(window: Window, gpu: bool) -> tuple[int, bool]:
     """How many outputs share a run of the network, and whether values are carried to the next."""
+    if len(window.shape) == 3:
+        return (1, False) if gpu else (4 if window.shape[1] > 1 else 1, window.shape[1] > 1)
     if window.shape[-2] <= 3:
         return (4 if window.shape[-1] <= 15 else min(window.shape[-2], 2)), False
     if window.is_box and max(window.shape) <= (7 if gpu else 5):
         return 8, not gpu
     return 4, not gpu
+
+
+def lines_of(taps: Taps, window: Window, row: int = 0) -> list[list[Value]]:
+    """The window of the output ``row`` rows down, by its rows, which its neighbours share."""
+    offsets = sorted((y, *z, x) for *z, y, x in window.offsets())
+    lines = groupby(offsets, key=lambda offset: offset[0])
+    return [[taps[*z, row + y, x] for y, *z, x in line] for _, line in lines]
 
 
 def sorted_ranks(

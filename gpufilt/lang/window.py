@@ -1,5 +1,6 @@
 """Window programs: filters as code over the pixels around each output."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 from gpufilt.core.dtypes import DType, key_dtype
 from gpufilt.core.windows import Reach
 from gpufilt.lang.graph import Graph, Tap
-from gpufilt.lang.values import Operand, Tracer, Value, maximum
+from gpufilt.lang.values import Operand, Tracer, Value, maximum, where
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,29 @@ def trace_window(
     marks_nan = taps[0].is_key and program.propagate_nan and results[0].kind == "f"
     staged = tuple(own.staged for own in taps)
     return TracedWindow(graph, done, staged, reaches, _nan_graph(graph) if marks_nan else None)
+
+
+def alone(program: WindowProgram) -> WindowProgram:
+    """The same for a backend that takes one output at a time, and leaves NaN to the program."""
+    return program._replace(build=_first_output, arguments=(program,), propagate_nan=False)
+
+
+def _first_output(*given: Any) -> Any:
+    *taps, program = given
+    built = program.build(*taps, *program.arguments)
+    built = built[0] if isinstance(built, list) else built
+    if not (program.propagate_nan and taps[0].is_key):
+        return built
+    tracer = taps[0].tracer
+
+    def marked(value: Value) -> Value:
+        nodes = [x for x in tracer.graph([value]).nodes if x.op == "tap" and x.detail.source == 0]
+        top = maximum(*(tracer.record("tap", x.type, (), x.detail, is_key=True) for x in nodes))
+        if value.is_key:
+            return where(top.is_nan(), top, value)
+        return where(top.is_nan(), math.nan, value) if value.dtype.kind == "f" else value
+
+    return tuple(map(marked, built)) if isinstance(built, tuple) else marked(built)
 
 
 def _reach(graph: Graph, source: int, rows: int) -> Reach | None:

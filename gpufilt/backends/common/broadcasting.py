@@ -14,6 +14,8 @@ def broadcast_runs(
     """
     if not by_rows and all(array.shape == out.shape for array in inputs):
         return (1, 1, out.size), [(clean(array), 0, 0) for array in inputs]
+    if out.ndim == 5:  # a volume's slices and rows broadcast together
+        out, *inputs = (x.reshape(len(x), -1, *x.shape[3:]) for x in (out, *inputs))
     images, rows, columns, channels = out.shape
     width = columns * channels
     runs = []

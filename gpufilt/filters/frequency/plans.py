@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufilt.backends.caches import DeviceCache
 from gpufilt.core.arrays import Array, empty, on_gpu, upload
-from gpufilt.core.borders import Mode, source_indices
+from gpufilt.core.borders import AxisMode, source_indices
 from gpufilt.core.dtypes import DType
 from gpufilt.filters.frequency.function import Response, Transfer
 from gpufilt.filters.frequency.grid import Grid, Indices, Points, signed
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
 _plans: DeviceCache[Plan] = DeviceCache(most_items=16, most_bytes=1 << 30)
 
 
-def grid_shape(image: tuple[int, ...], mode: Mode) -> tuple[int, int]:
+def grid_shape(image: tuple[int, ...], mode: AxisMode) -> tuple[int, int]:
     return (image[0], image[1]) if mode == "wrap" else (2 * image[0], 2 * image[1])
 
 
@@ -45,7 +45,7 @@ def plan_for(
     like: Array,
     image: tuple[int, int],
     transfer: Transfer,
-    mode: Mode,
+    mode: AxisMode,
     dtype: DType,
     on_grid: bool = False,
 ) -> Plan:
@@ -74,7 +74,7 @@ def _cosine_plan(grid: Grid, transfer: Transfer, dtype: DType) -> Plan:
     return _uploaded(gains, turns, orders, [np.argsort(order) for order in orders])
 
 
-def _fourier_plan(grid: Grid, transfer: Transfer, mode: Mode, dtype: DType) -> Plan:
+def _fourier_plan(grid: Grid, transfer: Transfer, mode: AxisMode, dtype: DType) -> Plan:
     margins = [0 if mode == "wrap" else side // 2 for side in grid.image]
     inward = [
         source_indices(-margin, length - margin, side, mode)

@@ -10,12 +10,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpufilt.backends.primitives.sums import box_sums, weighted_sums
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
+from gpufilt.engine.sums import box_sums, weighted_sums
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.scaled_masks import ScaledMask
 from gpufilt.lang.sums import Summed, SumProgram
@@ -132,7 +132,7 @@ def weighted_average(
     """``box_average`` with weights, which are divided by their sum."""
     dtype = scaled.sum_type(source.dtype, result.dtype, border, gain / scaled.total)
     # Rounding alone can take a sum of the largest floats, a common mark for no data, to infinity.
-    halves = source.dtype == dtype and scaled.weights.shape != (1, 1)
+    halves = source.dtype == dtype and max(scaled.weights.shape) > 1
     program = _weighted_program(source.dtype, dtype, border, rule, scaled.total != 1, halves)
     parameters = (scaled.total, 1, *settings)
     weighted_sums(source, result, program, scaled.weights, border, parameters, region)
@@ -171,7 +171,9 @@ def _box_program(
     holes, bound = Holes.of(source, border), window.area << 8 * source.itemsize
     if not is_integral(source, border):
         narrow = source.kind == "f" and not exact_when_flat
-        dtype = float_type(source, result, border, window.shape[0], gain) if narrow else FLOAT64
+        dtype = (
+            float_type(source, result, border, sum(window.shape[:-1]), gain) if narrow else FLOAT64
+        )
         return SumProgram(dtype, _lift_scaled, _finish_scaled, (holes, rule, dtype))
     if bound >= 2**53:
         dtype = np.dtype(f"{source.kind}8")

@@ -27,7 +27,7 @@ _EXAMPLE = {"weights": "gaussian5"}
 
 def _turned(mask: Weights) -> Weights:
     """The mask that correlates as this one convolves. A zero recentres an even side."""
-    values = mask.passes[0][::-1, ::-1]
+    values = np.flip(mask.passes[0])
     if all(side % 2 for side in mask.shape):
         return Weights.of(values)
     return Weights.of(np.pad(values, [(1 - side % 2, 0) for side in values.shape]))
@@ -39,7 +39,8 @@ def _correlated(
     forms, result_type = forms_of(mask), float_result(call.dtype, dtype)
     types = working(call.dtype), working(result_type)
     scaled = forms.cheapest(*types, border, averages=False)
-    is_cheaper = call.images.size and by_fft.is_cheaper(call.layout.planes, *types, scaled, border)
+    is_flat = call.images.size and call.axes < 3
+    is_cheaper = is_flat and by_fft.is_cheaper(call.layout.planes, *types, scaled, border)
     method = chosen("correlation", "fft" if is_cheaper else "cheapest sum")
 
     def by_sums(source: Array, result: Array, region: Region) -> None:
@@ -61,11 +62,11 @@ def _correlated(
 
 
 def _correlate_reach(arguments: Arguments) -> Reach:
-    return parse_weights(arguments["weights"]).reach
+    return parse_weights(arguments["weights"], arguments["spatial_dims"]).reach
 
 
 def _convolve_reach(arguments: Arguments) -> Reach:
-    return parse_weights(arguments["weights"]).reach.mirrored()
+    return parse_weights(arguments["weights"], arguments["spatial_dims"]).reach.mirrored()
 
 
 @operation(TOPIC, "float", _correlate_reach, _EXAMPLE)
@@ -77,6 +78,7 @@ def correlate(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -86,7 +88,7 @@ def correlate(
 
     Parameters
     ----------
-    weights : 2-D array or str
+    weights : array or str
         The mask, or a name from `masks`. A pixel under a zero is not read.
 
     Examples
@@ -94,8 +96,10 @@ def correlate(
     >>> gf.correlate(np.array([[3, 2, 1]], np.uint8), [[-1, 0, 1]])
     array([[-1., -2., -1.]], dtype=float32)
     """
-    call, mask = Call(images, channel_axis, out), parse_weights(weights)
-    return _correlated(call, mask, mask.reach, parse_border(mode, cval, nan_policy), dtype)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    mask = parse_weights(weights, call.axes)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    return _correlated(call, mask, mask.reach, border, dtype)
 
 
 @operation(TOPIC, "float", _convolve_reach, _EXAMPLE)
@@ -107,6 +111,7 @@ def convolve(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -114,7 +119,7 @@ def convolve(
 
     Parameters
     ----------
-    weights : 2-D array or str
+    weights : array or str
         The mask, or a name from `masks`. A pixel under a zero is not read.
 
     Examples
@@ -122,6 +127,7 @@ def convolve(
     >>> gf.convolve(np.array([[0, 0, 1, 0, 0]], np.uint8), [[1, 2, 3]])
     array([[0., 1., 2., 3., 0.]], dtype=float32)
     """
-    call, mask = Call(images, channel_axis, out), parse_weights(weights)
-    border = parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    mask = parse_weights(weights, call.axes)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
     return _correlated(call, _turned(mask), mask.reach.mirrored(), border, dtype)

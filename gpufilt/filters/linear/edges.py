@@ -5,7 +5,8 @@ Neighbours are subtracted before anything is summed, so an offset costs no preci
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias
+from itertools import product
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,63 +15,94 @@ from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import DType, float_result, same_result
+from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
+from gpufilt.core.space import Spacing, parse_spacing, refuse_volumes, with_rows
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.named_masks import GRADIENT_PROFILES
-from gpufilt.filters.linear.precision import float_type
+from gpufilt.filters.linear.precision import float_type, suits_float32
+from gpufilt.lang.arithmetic import total
 from gpufilt.lang.values import Value, fma, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 Operator: TypeAlias = Literal["sobel", "prewitt", "scharr", "forward", "roberts"]
 
-_AROUND = Reach.around(3, 3)
-_REACHES = dict.fromkeys(GRADIENT_PROFILES, _AROUND)
-_REACHES |= dict.fromkeys(("forward", "roberts"), Reach((0, 0), (1, 1)))
+_OPERATORS = (*GRADIENT_PROFILES, "forward", "roberts")
 _SIDES = [(-1, 0), (1, 0), (0, -1), (0, 1)]
-_NEIGHBOURS = {4: _SIDES, 8: [*_SIDES, (-1, -1), (1, 1), (-1, 1), (1, -1)]}
+_AROUND = [offset for offset in product((-1, 0, 1), repeat=3) if any(offset)]
+_NEIGHBOURS: dict[int, Sequence[tuple[int, ...]]] = {
+    2: _SIDES[2:],
+    4: _SIDES,
+    8: [*_SIDES, (-1, -1), (1, 1), (-1, 1), (1, -1)],
+    6: [offset for offset in _AROUND if sum(map(abs, offset)) == 1],
+    26: _AROUND,
+}
+# By the spatial axes. An image's 4 and 8 stand for the like elsewhere.
+_NEIGHBOURHOODS = {1: {4: 2, 8: 2, 2: 2}, 2: {4: 4, 8: 8}, 3: {4: 6, 8: 26, 6: 6, 26: 26}}
 _ARCTANGENT_TERMS = {"float32": 8, "float64": 20}
-_MOST_GAIN = 32  # Scharr's weights
+_MOST_GAIN = {1: 32, 2: 32, 3: 512}  # Scharr's weights
 
 
-def _derivative(taps: Taps, operator: str, axis: int) -> Value:
-    def at(along: int, beside: int) -> Value:
-        return taps[beside, along] if axis else taps[along, beside]
+class _Space(NamedTuple):
+    axes: int
+    is_scaled: bool
+    """Whether the parameters after the first are factors: one for each axis, or each neighbour."""
 
-    if operator == "forward":
-        return at(1, 0) - at(0, 0)
+    def scaled(self, value: Value, number: int) -> Value:
+        return value * value.tracer.parameter(1 + number, value.type) if self.is_scaled else value
+
+
+def _derivative(taps: Taps, space: _Space, operator: str, axis: int) -> Value:
+    def at(along: int, beside: Sequence[int]) -> Value:
+        return taps[with_rows((*beside[:axis], along, *beside[axis:]), 0)]
+
+    def smoothed(*beside: int) -> Value:
+        if len(beside) == space.axes - 1:
+            return at(1, beside) - at(-1, beside)
+        before, middle, after = (smoothed(*beside, offset) for offset in (-1, 0, 1))
+        outer, inner, _ = GRADIENT_PROFILES[operator]
+        return fma(middle, inner, before + after if outer == 1 else (before + after) * outer)
+
     if operator == "roberts":
-        return taps[1, 0] - taps[0, 1] if axis else taps[1, 1] - taps[0, 0]
-    before, middle, after = (at(1, beside) - at(-1, beside) for beside in (-1, 0, 1))
-    outer, inner, _ = GRADIENT_PROFILES[operator]
-    return fma(middle, inner, before + after if outer == 1 else (before + after) * outer)
+        slope = taps[1, 0] - taps[0, 1] if axis else taps[1, 1] - taps[0, 0]
+    elif operator == "forward":
+        slope = at(1, [0] * (space.axes - 1)) - at(0, [0] * (space.axes - 1))
+    else:
+        slope = smoothed()
+    return space.scaled(slope, axis)
 
 
-def _magnitude(taps: Taps, operator: str, norm: int, any_range: bool) -> Value:
-    down, across = (_derivative(taps, operator, axis) for axis in (0, 1))
+def _length(parts: Sequence[Value]) -> Value:
+    squares = parts[-1] * parts[-1]
+    for part in parts[-2::-1]:
+        squares = fma(part, part, squares)
+    return squares.apply("sqrt")
+
+
+def _magnitude(taps: Taps, space: _Space, operator: str, norm: int, any_range: bool) -> Value:
+    slopes = [_derivative(taps, space, operator, axis) for axis in range(space.axes)]
+    size = total([abs(slope) for slope in slopes])
     if norm == 1:
-        return abs(down) + abs(across)
+        return size
     if not any_range:
-        return fma(down, down, across * across).apply("sqrt")
+        return _length(slopes)
     # Powers of two keep the squares from overflowing or vanishing.
-    reach = np.finfo(down.type).maxexp
-    size, one = abs(down) + abs(across), down.tracer.constant(1, down.type)
+    reach, one = np.finfo(size.type).maxexp, size.tracer.constant(1, size.type)
     is_huge, is_tiny = size > 2.0 ** (reach // 4), size < 2.0 ** -(reach // 4)
     big = 2.0 ** (reach * 5 // 8)
     scale = where(is_huge, 1 / big, where(is_tiny, big, one))
-    down, across = down * scale, across * scale
-    length = fma(down, down, across * across).apply("sqrt")
+    length = _length([slope * scale for slope in slopes])
     return length * where(is_huge, big, where(is_tiny, 1 / big, one))
 
 
-def _direction(taps: Taps, operator: str) -> Value:
+def _direction(taps: Taps, space: _Space, operator: str) -> Value:
     """atan2, by Taylor's series for an angle that symmetry has brought within pi / 8."""
-    down, across = (_derivative(taps, operator, axis) for axis in (0, 1))
+    down, across = (_derivative(taps, space, operator, axis) for axis in (0, 1))
     low, high = minimum(abs(down), abs(across)), maximum(abs(down), abs(across))
     ratio = where(high == 0, 0, where(low == high, 1, low / high))
     is_steep = ratio > math.tan(math.pi / 8)
@@ -84,57 +116,96 @@ def _direction(taps: Taps, operator: str) -> Value:
     return where(down.is_nan() | across.is_nan(), math.nan, where(down < 0, -angle, angle))
 
 
-def _laplacian(taps: Taps, neighbors: int) -> Value:
-    first, *others = (taps[offset] - taps[0, 0] for offset in _NEIGHBOURS[neighbors])
-    return sum(others, first)
+def _laplacian(taps: Taps, space: _Space, neighbors: int) -> Value:
+    x, offsets = taps[(0,) * max(space.axes, 2)], _NEIGHBOURS[neighbors]
+    return total([space.scaled(taps[offset] - x, at) for at, offset in enumerate(offsets)])
 
 
-def _sharpened(taps: Taps, neighbors: int) -> Value:
-    x = taps[0, 0]
-    return fma(taps.tracer.parameter(0, x.type), -_laplacian(taps, neighbors), x)
+def _sharpened(taps: Taps, space: _Space, neighbors: int) -> Value:
+    x = taps[(0,) * max(space.axes, 2)]
+    return fma(taps.tracer.parameter(0, x.type), -_laplacian(taps, space, neighbors), x)
 
 
-def _run(
-    call: Call,
-    build: Callable[..., Value],
-    arguments: tuple[str | int, ...],
-    border: Border,
-    reach: Reach,
-    dtype: DType,
-    parameters: Sequence[float] = (),
-) -> Array:
-    gain = _MOST_GAIN * (1 + sum(map(abs, parameters)))
+class _Job(NamedTuple):
+    call: Call
+    border: Border
+    reach: Reach
+    factors: tuple[float, ...]
+    """What ``spacing`` multiplies the differences by; none without it."""
 
-    def compute(source: Array, result: Array, region: Region) -> None:
-        staged = float_type(source.dtype, result.dtype, border, gain=gain)
-        run_window(
-            [source], [result], WindowProgram(build, arguments, staged), border, parameters, region
+    def run(
+        self,
+        build: Callable[..., Value],
+        arguments: tuple[Any, ...],
+        dtype: DType,
+        amount: float = 0,
+    ) -> Array:
+        call, border, reach, factors = self
+        gain = _MOST_GAIN[call.axes] * (1 + abs(amount)) * max(factors, default=1)
+        arguments, parameters = (_Space(call.axes, bool(factors)), *arguments), (amount, *factors)
+
+        def compute(source: Array, result: Array, region: Region) -> None:
+            staged = float_type(source.dtype, result.dtype, border, gain=gain)
+            staged = staged if suits_float32(*factors) else FLOAT64
+            program = WindowProgram(build, arguments, staged)
+            run_window([source], [result], program, border, parameters, region)
+
+        return call.run_windowed(compute, border, reach, dtype)
+
+
+def _gradient_job(call: Call, operator: Operator, border: Border, spacing: Spacing) -> _Job:
+    reach, steps = _reach_of(operator, call.axes), parse_spacing(spacing, call.axes)[-call.axes :]
+    if operator == "roberts" and steps[0] != steps[1]:
+        raise ValueError(f"operator='roberts' needs the same spacing on both axes, not {spacing}")
+    return _Job(call, border, reach, () if spacing is None else tuple(1 / x for x in steps))
+
+
+def _laplacian_job(
+    call: Call, neighbors: int, border: Border, spacing: Spacing
+) -> tuple[_Job, int]:
+    """The job, and the number of neighbours."""
+    allowed, steps = _NEIGHBOURHOODS[call.axes], parse_spacing(spacing, call.axes)
+    count, factors = allowed[checks.choice("neighbors", neighbors, allowed)], list[float]()
+    if count in (8, 26) and len(set(steps)) > 1:
+        raise ValueError(
+            f"neighbors={neighbors} needs the same spacing on every axis, not {spacing}; "
+            "the default takes any"
         )
+    if spacing is not None:
+        factors = [steps[np.flatnonzero(offset)[0]] ** -2 for offset in _NEIGHBOURS[count]]
+    return _Job(call, border, _around(call.axes), tuple(factors)), count
 
-    return call.run_windowed(compute, border, reach, dtype)
+
+def _around(axes: int) -> Reach:
+    return Reach.around(*with_rows((3,) * axes, 1))
 
 
-def _reach_of(operator: Operator) -> Reach:
-    return _REACHES[checks.choice("operator", operator, _REACHES)]
+def _reach_of(operator: Operator, axes: int) -> Reach:
+    if checks.choice("operator", operator, _OPERATORS) == "roberts":
+        refuse_volumes("operator='roberts'", axes, "it differentiates along an image's diagonals")
+    around = _around(axes)
+    return around if operator in GRADIENT_PROFILES else around._replace(before=(0,) * max(axes, 2))
 
 
 def _operator_reach(arguments: Arguments) -> Reach:
-    return _reach_of(arguments["operator"])
+    return _reach_of(arguments["operator"], arguments["spatial_dims"])
 
 
 def _neighbour_reach(arguments: Arguments) -> Reach:
-    return _AROUND
+    return _around(arguments["spatial_dims"])
 
 
 @operation(TOPIC, "float", _neighbour_reach)
 def laplacian(
     images: Array,
-    neighbors: Literal[4, 8] = 4,
+    neighbors: Literal[2, 4, 6, 8, 26] = 4,
     *,
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -143,7 +214,7 @@ def laplacian(
     Parameters
     ----------
     neighbors : {4, 8}
-        Whether the diagonal neighbours count too.
+        Whether the diagonal neighbours count too. In a volume they mean, and may be, 6 and 26.
 
     Examples
     --------
@@ -152,21 +223,24 @@ def laplacian(
            [ 1., -4.,  1.],
            [ 0.,  1.,  0.]], dtype=float32)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
-    arguments = (int(checks.choice("neighbors", neighbors, _NEIGHBOURS)),)
-    return _run(call, _laplacian, arguments, border, _AROUND, float_result(call.dtype, dtype))
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    job, count = _laplacian_job(call, neighbors, border, spacing)
+    return job.run(_laplacian, (count,), float_result(call.dtype, dtype))
 
 
 @operation(TOPIC, "same", _neighbour_reach)
 def sharpen(
     images: Array,
     amount: float = 1,
-    neighbors: Literal[4, 8] = 4,
+    neighbors: Literal[2, 4, 6, 8, 26] = 4,
     *,
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -177,17 +251,18 @@ def sharpen(
     amount : float
         How much of the Laplacian is subtracted.
     neighbors : {4, 8}
-        Whether the diagonal neighbours count too.
+        Whether the diagonal neighbours count too. In a volume they mean, and may be, 6 and 26.
 
     Examples
     --------
     >>> gf.sharpen(np.array([[50, 50, 150, 150]], np.uint8), amount=0.6)
     array([[ 50,   0, 210, 150]], dtype=uint8)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
-    arguments = (int(checks.choice("neighbors", neighbors, _NEIGHBOURS)),)
-    result, parameters = same_result(call.dtype, dtype), [checks.number("amount", amount)]
-    return _run(call, _sharpened, arguments, border, _AROUND, result, parameters)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    job, count = _laplacian_job(call, neighbors, border, spacing)
+    amount = checks.number("amount", amount)
+    return job.run(_sharpened, (count,), same_result(call.dtype, dtype), amount)
 
 
 @operation(TOPIC, "other", _operator_reach)
@@ -199,11 +274,14 @@ def gradient(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
-) -> tuple[Array, Array]:
-    """The derivatives from row to row and from column to column, as two float arrays.
+) -> tuple[Array, ...]:
+    """The derivatives from row to row and from column to column: a float array for each axis.
 
-    They are positive where values rise, and not normalised: Sobel's give 8 on a slope of 1.
+    They are positive where values rise, and not normalised: Sobel's give 8 on a slope of 1,
+    and 32 in a volume, where they smooth along both other axes.
 
     Parameters
     ----------
@@ -217,12 +295,10 @@ def gradient(
     >>> d_col
     array([[4., 8., 8., 4.]], dtype=float32)
     """
-    call, border = Call(images, channel_axis), parse_border(mode, cval, nan_policy)
-    reach, result = _reach_of(operator), float_result(call.dtype, dtype)
-    down, across = (
-        _run(call, _derivative, (operator, axis), border, reach, result) for axis in (0, 1)
-    )
-    return down, across
+    call = Call(images, channel_axis, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    job, result = _gradient_job(call, operator, border, spacing), float_result(call.dtype, dtype)
+    return tuple(job.run(_derivative, (operator, axis), result) for axis in range(call.axes))
 
 
 @operation(TOPIC, "float", _operator_reach)
@@ -235,6 +311,8 @@ def gradient_magnitude(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -252,11 +330,12 @@ def gradient_magnitude(
     >>> gf.gradient_magnitude(np.array([[9, 9, 2, 2]], np.uint8))
     array([[ 0., 28., 28.,  0.]], dtype=float32)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
-    reach, norm_used = _reach_of(operator), int(checks.choice("norm", norm, (1, 2)))
-    any_range = call.dtype.kind == "f" or abs(border.cval) > 1e15
-    arguments, result = (operator, norm_used, any_range), float_result(call.dtype, dtype)
-    return _run(call, _magnitude, arguments, border, reach, result)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    job = _gradient_job(call, operator, border, spacing)
+    norm_used = int(checks.choice("norm", norm, (1, 2)))
+    any_range = call.dtype.kind == "f" or abs(border.cval) > 1e15 or spacing is not None
+    return job.run(_magnitude, (operator, norm_used, any_range), float_result(call.dtype, dtype))
 
 
 @operation(TOPIC, "float", _operator_reach)
@@ -268,6 +347,8 @@ def gradient_direction(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -286,6 +367,8 @@ def gradient_direction(
     array([[45., 45.],
            [45., 45.]], dtype=float32)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
-    reach, result = _reach_of(operator), float_result(call.dtype, dtype)
-    return _run(call, _direction, (operator,), border, reach, result)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    refuse_volumes("gradient_direction", call.axes, "it is one angle; gradient gives the vector")
+    job = _gradient_job(call, operator, border, spacing)
+    return job.run(_direction, (operator,), float_result(call.dtype, dtype))

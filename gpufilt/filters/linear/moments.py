@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufilt.backends.primitives.sums import box_sums
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
+from gpufilt.engine.sums import box_sums
 from gpufilt.filters.linear.averages import Holes, Local, Rule
 from gpufilt.filters.linear.precision import float_type, is_integral
 from gpufilt.lang.sums import Summed, SumProgram

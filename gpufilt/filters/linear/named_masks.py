@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
+from gpufilt.core.space import refuse_volumes
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import host_matrix
 
@@ -53,18 +54,19 @@ masks: Mapping[str, np.ndarray[Any, Any]] = MappingProxyType(_classic_masks())
 """The classic masks by name, as ``correlate`` takes them. The smoothing ones sum to 1."""
 
 
-def parse_weights(weights: Array | str) -> Weights:
+def parse_weights(weights: Array | str, axes: int = 2) -> Weights:
     """The mask that ``weights`` is or names."""
     if isinstance(weights, str):
         name = checks.choice("weights", weights.replace("-", "_"), masks)
+        refuse_volumes(f"weights={weights!r}", axes, "the named masks are flat")
         return Weights.of(masks[name])
-    mask = host_matrix(weights, "weights")
+    mask = host_matrix(weights, "weights", axes)
     if not np.isfinite(mask).all():
         raise ValueError(f"weights must be finite, but they hold {mask[~np.isfinite(mask)][0]}")
     return Weights.of(mask)
 
 
-def parse_mean_weights(weights: Array | str) -> Weights:
+def parse_mean_weights(weights: Array | str, axes: int = 2) -> Weights:
     """``parse_weights`` where only ratios count: a name gives whole numbers, which sum exactly."""
     whole = _SMOOTHING.get(weights.replace("-", "_")) if isinstance(weights, str) else None
-    return parse_weights(weights if whole is None else whole)
+    return parse_weights(weights if whole is None or axes != 2 else whole, axes)

@@ -28,7 +28,7 @@ from gpufilt.lang.loops import Step, loop, nth_least
 from gpufilt.lang.values import Value, fma, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
-_MOST_RANKED = 25  # a program compares every pair of pixels
+_MOST_RANKED = 27  # a program compares every pair of pixels
 _LONGEST_RANKED_SIDE = 9
 _tables: DeviceCache[Array] = DeviceCache(16, 256 << 20)
 _K, _THRESHOLD, _WEIGHTS = range(3)  # the parameters of both programs
@@ -39,7 +39,7 @@ def _by_ranking(taps: Taps, window: Window, whole: bool) -> list[Value]:
 
     It gives one output at a time, as neighbours have nothing to share.
     """
-    x, values = taps[0, 0], [taps[offset] for offset in window.offsets()]
+    x, values = taps[(0,) * len(window.shape)], [taps[offset] for offset in window.offsets()]
     zero, one = (taps.tracer.constant(number, x.type) for number in (0, 1))
     # Seen from a quarter below an integer, the lower of two equally far values is the nearer.
     gaps = [abs(v - (x - 0.25)) if whole else where(v == x, 0, abs(v - x)) for v in values]
@@ -62,16 +62,16 @@ def _by_ranking(taps: Taps, window: Window, whole: bool) -> list[Value]:
     return [where(stays, x, mean if whole else where(x.is_nan(), x, mean))]
 
 
-def _by_bisection(taps: Taps, gap_type: str, result: DType) -> Value:
+def _by_bisection(taps: Taps, gap_type: str, result: DType, axes: int) -> Value:
     """For any window: tables list its offsets and weights, and loops find the k-th distance."""
-    tracer, pixel = taps.tracer, taps[0, 0]
+    tracer, pixel = taps.tracer, taps[(0,) * axes]
     x, k = pixel.astype(gap_type), tracer.parameter(_K, "int32")
     weights, offsets = tracer.table(_WEIGHTS, FLOAT64), tracer.table(_WEIGHTS + 1, "int16")
     count, zero = tracer.parameter(_WEIGHTS + 2, "int32"), tracer.constant(0, gap_type)
 
     def each_tap(visit: Step, state: Sequence[Value]) -> list[Value]:
         def step(tap: Value, *now: Value) -> Sequence[Value]:
-            place = [offsets(tap * 2 + axis).astype("int32") for axis in (0, 1)]
+            place = [offsets(tap * axes + axis).astype("int32") for axis in range(axes)]
             value = taps[place].astype(gap_type)
             gap = where(value == x, zero, abs(value - x))  # equal infinities are 0 apart
             # The bits of a float that is not negative order as it does.
@@ -139,7 +139,7 @@ def _compute(
         _tables.get(source, (mask, n), partial(upload, source, x))
         for n, x in enumerate((used, offsets))
     ]
-    program = WindowProgram(_by_bisection, (gap.name, result.dtype), staged)
+    program = WindowProgram(_by_bisection, (gap.name, result.dtype, weights.ndim), staged)
     run_window(
         [source], [result], program, border, (k, threshold, *tables, len(used)), region, mask.reach
     )
@@ -157,6 +157,7 @@ def nearest_mean(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -169,7 +170,7 @@ def nearest_mean(
     ----------
     k : int
         How many values count. The whole window, or more, gives `mean`.
-    weights : 2-D array or str, optional
+    weights : array or str, optional
         A mask, or a name from `masks`, in place of `size`. The chosen values are averaged with
         these weights, none of which may be negative; a pixel under a zero is never chosen.
     threshold : number, optional
@@ -180,8 +181,9 @@ def nearest_mean(
     >>> gf.nearest_mean(np.array([[10, 14, 12, 90, 96, 92]], np.uint8), size=(1, 3), k=2)
     array([[10, 13, 13, 93, 94, 92]], dtype=uint8)
     """
-    call, averaging = Call(images, channel_axis, out), Averaging.parse(size, weights, threshold)
-    k, border = checks.integer("k", k, 1), parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    averaging = Averaging.parse(size, weights, threshold, None, call.axes)
+    k, border = checks.integer("k", k, 1), parse_border(mode, cval, nan_policy, axes=call.axes)
     window, forms = averaging.window, averaging.forms
     if forms is not None and (least := forms.direct.weights.passes[0].min()) < 0:
         raise ValueError(

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.sums import box_sums
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
@@ -17,6 +16,7 @@ from gpufilt.core.tiling import bands
 from gpufilt.core.windows import Size, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
+from gpufilt.engine.sums import box_sums
 from gpufilt.filters.linear.averages import headroom
 from gpufilt.filters.linear.precision import float_type, is_integral, settled
 from gpufilt.filters.linear.smoothing import TOPIC
@@ -109,7 +109,7 @@ def _apply(
     dtype: DTypeLike | None,
     q: float = 0,
 ) -> Array:
-    window, (lift, finish, merge) = parse_window(size), steps
+    window, (lift, finish, merge) = parse_window(size, axes=call.axes), steps
     if border.cval < 0:
         raise ValueError(f"cval must not be negative for {name}, not {border.cval}")
 
@@ -137,6 +137,7 @@ def geometric_mean(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -152,7 +153,8 @@ def geometric_mean(
     >>> gf.geometric_mean(np.array([[1, 1, 27, 1, 1, 0]], np.uint8))
     array([[1, 3, 3, 3, 0, 0]], dtype=uint8)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
     steps = _lift_logarithm, _finish_geometric, None
     return _apply("geometric_mean", steps, call, size, border, dtype)
 
@@ -166,6 +168,7 @@ def harmonic_mean(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -181,7 +184,8 @@ def harmonic_mean(
     >>> gf.harmonic_mean(np.array([[10, 10, 255, 10, 10, 0]], np.uint8))
     array([[10, 15, 15, 15,  0,  0]], dtype=uint8)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
     steps = _lift_reciprocal, _finish_harmonic, None
     return _apply("harmonic_mean", steps, call, size, border, dtype)
 
@@ -196,6 +200,7 @@ def contraharmonic_mean(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -215,7 +220,8 @@ def contraharmonic_mean(
     >>> gf.contraharmonic_mean(np.array([[80, 80, 0, 80, 80]], np.uint8), q=1.5)
     array([[80, 80, 80, 80, 80]], dtype=uint8)
     """
-    call, border = Call(images, channel_axis, out), parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
     q = checks.number("q", q, -_MOST_ORDER, _MOST_ORDER)
     steps = _lift_power, _finish_contraharmonic, _merge_powers
     return _apply("contraharmonic_mean", steps, call, size, border, dtype, q)

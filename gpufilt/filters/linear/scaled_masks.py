@@ -9,12 +9,14 @@ import numpy as np
 from gpufilt.core import checks
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType
+from gpufilt.core.registry import Arguments
+from gpufilt.core.space import Spacing, parse_spacing, per_axis, with_rows
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import MAX_SIDE
 from gpufilt.filters.linear.precision import float_type
 
 Matrix: TypeAlias = np.ndarray[Any, Any]
-Sigma: TypeAlias = float | tuple[float, float]
+Sigma: TypeAlias = float | tuple[float, ...]
 
 _SECOND_PASS_TAPS = 12  # what a second pass costs, beyond its own taps
 _LARGEST_CACHED = 64 * 64
@@ -71,7 +73,7 @@ def _forms(mask: Weights) -> MaskForms:
         return MaskForms(direct, None)
     with np.errstate(all="ignore"):
         factors = _factors(values)
-        misses = np.abs(np.outer(*factors) - values)
+        misses = np.abs(functools.reduce(np.multiply.outer, factors) - values)
         error = float(np.where(misses == 0, 0, misses / np.abs(values)).max())
     separable = error <= max(_SEPARATION_ERROR.values())
     return MaskForms(direct, _scaled(factors)._replace(error=error) if separable else None)
@@ -81,7 +83,10 @@ _cached_forms = functools.lru_cache(maxsize=64)(_forms)
 
 
 def _factors(mask: Matrix) -> list[Matrix]:
-    """The column and the row whose product is ``mask`` if any is; whole numbers stay whole."""
+    """The lines whose product is ``mask`` if any is; whole numbers stay whole."""
+    if mask.ndim == 3:
+        deep, flat = _factors(mask.reshape(len(mask), -1))
+        return [deep, *_factors(flat.reshape(mask.shape[1:]))]
     row, column = np.unravel_index(np.abs(mask).argmax(), mask.shape)
     across, divisor = mask[row], mask[row, column]
     if abs(divisor) < 2**53 and (across == np.rint(across)).all():
@@ -114,18 +119,23 @@ def _exponent(magnitudes: Matrix) -> int:
         return first + math.frexp(np.ldexp(magnitudes, -first).sum() * (1 - 1e-6))[1]
 
 
-def parse_sigma(sigma: Any, name: str = "sigma") -> tuple[float, float]:
-    """A Gaussian's width down the columns and along the rows."""
-    if not isinstance(sigma, (tuple, list)) and getattr(sigma, "ndim", 0) == 0:
-        both = checks.number(name, sigma, 0)
-        return both, both
-    down, across = checks.pair(name, sigma)
-    return checks.number(name, down, 0), checks.number(name, across, 0)
+def parse_sigma(
+    sigma: Any, name: str = "sigma", axes: int = 2, spacing: Spacing = None
+) -> tuple[float, ...]:
+    """A Gaussian's width along each axis, in pixels."""
+    sigmas = with_rows(tuple([checks.number(name, x, 0) for x in per_axis(name, sigma, axes)]), 0.0)
+    if spacing is None:
+        return sigmas
+    return tuple(x / step for x, step in zip(sigmas, parse_spacing(spacing, axes), strict=True))
+
+
+def sigma_in(arguments: Arguments, name: str = "sigma") -> tuple[float, ...]:
+    return parse_sigma(arguments[name], name, arguments["spatial_dims"], arguments["spacing"])
 
 
 @functools.lru_cache(maxsize=64)
 def gaussian_mask(
-    sigmas: tuple[float, float], truncate: float = 4.0, name: str = "sigma"
+    sigmas: tuple[float, ...], truncate: float = 4.0, name: str = "sigma"
 ) -> ScaledMask:
     """SciPy's sampled Gaussian, which sums to 1."""
     if truncate * max(sigmas) + 0.5 >= MAX_SIDE // 2 + 1:

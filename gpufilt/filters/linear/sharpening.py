@@ -13,6 +13,7 @@ from gpufilt.core.greyscale import ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
+from gpufilt.core.space import Spacing
 from gpufilt.core.windows import Reach, Size, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
@@ -20,7 +21,13 @@ from gpufilt.filters.linear.averages import Local, box_average, weighted_average
 from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.moments import box_moments
 from gpufilt.filters.linear.precision import float_type
-from gpufilt.filters.linear.scaled_masks import ScaledMask, Sigma, gaussian_mask, parse_sigma
+from gpufilt.filters.linear.scaled_masks import (
+    ScaledMask,
+    Sigma,
+    gaussian_mask,
+    parse_sigma,
+    sigma_in,
+)
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, fma, where
 
@@ -57,6 +64,7 @@ def highpass(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -78,6 +86,7 @@ def highpass(
         cval=cval,
         nan_policy=nan_policy,
         dtype=dtype,
+        spatial_dims=spatial_dims,
         channel_axis=channel_axis,
         out=out,
     )
@@ -93,6 +102,7 @@ def high_boost(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -108,8 +118,10 @@ def high_boost(
     >>> gf.high_boost(np.array([[3, 3, 12, 3, 3]], np.uint8), boost=2)
     array([[ 3.,  0., 18.,  0.,  3.]], dtype=float32)
     """
-    call, window = Call(images, channel_axis, out), parse_window(size)
-    boost, border = checks.number("boost", boost), parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, axes=call.axes)
+    boost = checks.number("boost", boost)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
 
     def compute(source: Array, result: Array, region: Region) -> None:
         box_average(source, result, window, border, region, _boosted, [boost], gain=1 + abs(boost))
@@ -118,7 +130,7 @@ def high_boost(
 
 
 def _unsharp_reach(arguments: Arguments) -> Reach:
-    blur = gaussian_mask(parse_sigma(arguments["sigma"]))
+    blur = gaussian_mask(sigma_in(arguments))
     return blur.weights.reach if arguments["size"] is None else one_window(arguments)
 
 
@@ -133,6 +145,8 @@ def unsharp_mask(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -140,11 +154,11 @@ def unsharp_mask(
 
     Parameters
     ----------
-    sigma : float or (rows, columns)
-        The standard deviation of the Gaussian blur, in pixels.
+    sigma : float, or one for each spatial axis
+        The standard deviation of the Gaussian blur, in pixels or the unit of `spacing`.
     amount : float
         How much of the detail is added.
-    size : int or (rows, columns), optional
+    size : int, or one for each spatial axis, optional
         Blur with the mean of this window, in place of the Gaussian.
 
     Examples
@@ -152,9 +166,11 @@ def unsharp_mask(
     >>> gf.unsharp_mask(np.array([[50, 50, 50, 150, 150, 150]], np.uint8))
     array([[ 50,  44,  20, 180, 156, 150]], dtype=uint8)
     """
-    call, blur = Call(images, channel_axis, out), gaussian_mask(parse_sigma(sigma))
-    amount, border = checks.number("amount", amount), parse_border(mode, cval, nan_policy)
-    window = None if size is None else parse_window(size)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    blur = gaussian_mask(parse_sigma(sigma, axes=call.axes, spacing=spacing))
+    amount = checks.number("amount", amount)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
+    window = None if size is None else parse_window(size, axes=call.axes)
     settings, gain = [2 * amount], 1 + abs(amount)
 
     def compute(source: Array, result: Array, region: Region) -> None:
@@ -167,19 +183,21 @@ def unsharp_mask(
     return call.run_windowed(compute, border, reach, same_result(call.dtype, dtype))
 
 
-def _two_gaussians(low_sigma: Sigma, high_sigma: Sigma | None) -> tuple[ScaledMask, ScaledMask]:
-    low = parse_sigma(low_sigma, "low_sigma")
-    narrow = gaussian_mask(low, name="low_sigma")
-    if high_sigma is None:
-        high_sigma = _WIDTH_RATIO * low[0], _WIDTH_RATIO * low[1]
-    high = parse_sigma(high_sigma, "high_sigma")
-    if high[0] < low[0] or high[1] < low[1]:
+def _two_gaussians(
+    low_sigma: Sigma, high_sigma: Sigma | None, axes: int, spacing: Spacing
+) -> tuple[ScaledMask, ScaledMask]:
+    low = parse_sigma(low_sigma, "low_sigma", axes, spacing)
+    narrow, high = gaussian_mask(low, name="low_sigma"), tuple(_WIDTH_RATIO * x for x in low)
+    if high_sigma is not None:
+        high = parse_sigma(high_sigma, "high_sigma", axes, spacing)
+    if any(wide < own for wide, own in zip(high, low, strict=True)):
         raise ValueError(f"high_sigma must be at least low_sigma, {low_sigma}, not {high_sigma}")
     return narrow, gaussian_mask(high, name="high_sigma")
 
 
 def _difference_reach(arguments: Arguments) -> Reach:
-    return _two_gaussians(arguments["low_sigma"], arguments["high_sigma"])[1].weights.reach
+    names = "low_sigma", "high_sigma", "spatial_dims", "spacing"
+    return _two_gaussians(*(arguments[name] for name in names))[1].weights.reach
 
 
 @operation(TOPIC, "float", _difference_reach, {"low_sigma": 1})
@@ -192,6 +210,8 @@ def difference_of_gaussians(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -199,9 +219,9 @@ def difference_of_gaussians(
 
     Parameters
     ----------
-    low_sigma : float or (rows, columns)
-        The standard deviation of the narrow blur, in pixels.
-    high_sigma : float or (rows, columns), optional
+    low_sigma : float, or one for each spatial axis
+        The standard deviation of the narrow blur, in pixels or the unit of `spacing`.
+    high_sigma : float, or one for each spatial axis, optional
         That of the wide one; by default 1.6 times `low_sigma` (Marr and Hildreth, 1980).
 
     Examples
@@ -209,8 +229,9 @@ def difference_of_gaussians(
     >>> gf.difference_of_gaussians(np.array([[0, 0, 0, 100, 0, 0, 0]], np.uint8), 1).round()
     array([[-4., -6.,  4., 15.,  4., -6., -4.]], dtype=float32)
     """
-    call, blurs = Call(images, channel_axis, out), _two_gaussians(low_sigma, high_sigma)
-    border, wide = parse_border(mode, cval, nan_policy), blurs[1].weights
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    blurs = _two_gaussians(low_sigma, high_sigma, call.axes, spacing)
+    border, wide = parse_border(mode, cval, nan_policy, axes=call.axes), blurs[1].weights
     result_type = float_result(call.dtype, dtype)
     held = float_type(working(call.dtype), working(result_type), border)
 
@@ -235,6 +256,7 @@ def local_threshold(
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -250,8 +272,10 @@ def local_threshold(
     >>> gf.local_threshold(np.array([[90, 60, 92, 200, 150, 202]], np.uint8), 3, offset=5)
     array([[255,   0,   0, 255,   0, 255]], dtype=uint8)
     """
-    call, window = Call(images, channel_axis, out), parse_window(size)
-    offset, border = checks.number("offset", offset), parse_border(mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, axes=call.axes)
+    offset = checks.number("offset", offset)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
     scale = grey_scale(call.dtype, levels, value_range)
     result_type, settings = same_result(call.dtype, dtype), [offset, scale.low, scale.high]
 

@@ -11,9 +11,11 @@ from gpufilt.core.dtypes import same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
+from gpufilt.core.space import Spacing
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Reach, Size, Window, parse_window
 from gpufilt.engine.call import Call
+from gpufilt.engine.masking import run_partial
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.filters.linear.averages import box_average, mean_where_far, the_mean, weighted_average
@@ -24,6 +26,7 @@ from gpufilt.filters.linear.scaled_masks import (
     forms_of,
     gaussian_mask,
     parse_sigma,
+    sigma_in,
 )
 
 TOPIC = "Smoothing"
@@ -41,9 +44,9 @@ class Averaging(NamedTuple):
 
     @classmethod
     def parse(
-        cls, size: Size, weights: Array | str, threshold: float | None, footprint: Array = None
+        cls, size: Size, weights: Array | str, threshold: float | None, footprint: Array, axes: int
     ) -> "Averaging":
-        window = parse_window(size, footprint)
+        window = parse_window(size, footprint, axes=axes)
         if threshold is not None:
             threshold = checks.number("threshold", threshold, 0)
         if weights is None:
@@ -53,7 +56,7 @@ class Averaging(NamedTuple):
             raise ValueError(
                 "give weights or footprint, not both; a weight of 0 leaves a pixel out"
             )
-        mask = parse_mean_weights(weights)
+        mask = parse_mean_weights(weights, axes)
         forms = forms_of(mask)
         if abs(forms.direct.total) < _LEAST_TOTAL:
             raise ValueError(
@@ -75,7 +78,9 @@ class Averaging(NamedTuple):
 
 def mean_reach(arguments: Arguments) -> Reach:
     size, weights, footprint = arguments["size"], arguments["weights"], arguments.get("footprint")
-    return Averaging.parse(size, weights, None, footprint).window.marked_reach
+    return Averaging.parse(
+        size, weights, None, footprint, arguments["spatial_dims"]
+    ).window.marked_reach
 
 
 @operation(TOPIC, "same", mean_reach)
@@ -91,6 +96,8 @@ def mean(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -100,7 +107,7 @@ def mean(
 
     Parameters
     ----------
-    weights : 2-D array or str, optional
+    weights : array or str, optional
         A mask, or a name from `masks`, in place of `size`. It is divided by its sum.
     threshold : number, optional
         Pixels that differ from their mean by no more than this stay as they are.
@@ -110,20 +117,16 @@ def mean(
     >>> gf.mean(np.array([[0, 0, 9, 0, 0, 3]], np.uint8), size=(1, 3))
     array([[0, 3, 3, 3, 1, 2]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
-    averaging = Averaging.parse(size, weights, threshold, footprint)
-    border = parse_border(mode, cval, nan_policy, partial=True)
-    return call.run_windowed(
-        lambda source, result, region: averaging.compute(source, result, border, region),
-        border,
-        averaging.window.marked_reach,
-        same_result(call.dtype, dtype),
-    )
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    averaging = Averaging.parse(size, weights, threshold, footprint, call.axes)
+    border = parse_border(mode, cval, nan_policy, partial=True, axes=call.axes)
+    reach, result_type = averaging.window.marked_reach, same_result(call.dtype, dtype)
+    return run_partial(call, mask, border, averaging.compute, reach, result_type)
 
 
 def _gaussian_reach(arguments: Arguments) -> Reach:
     truncate = checks.number("truncate", arguments["truncate"], 0)
-    return gaussian_mask(parse_sigma(arguments["sigma"]), truncate).weights.reach
+    return gaussian_mask(sigma_in(arguments), truncate).weights.reach
 
 
 @operation(TOPIC, "same", _gaussian_reach, {"sigma": 1.5})
@@ -137,6 +140,9 @@ def gaussian(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -144,8 +150,8 @@ def gaussian(
 
     Parameters
     ----------
-    sigma : float or (rows, columns)
-        The standard deviation in pixels; 0 leaves an axis alone.
+    sigma : float, or one for each spatial axis
+        The standard deviation, in pixels or the unit of `spacing`; 0 leaves an axis alone.
     truncate : float
         How many standard deviations the window reaches.
 
@@ -154,12 +160,14 @@ def gaussian(
     >>> gf.gaussian(np.array([[0, 0, 0, 100, 0, 0, 0]], np.uint8), sigma=1)
     array([[ 0,  5, 24, 40, 24,  5,  0]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
-    scaled = gaussian_mask(parse_sigma(sigma), checks.number("truncate", truncate, 0))
-    border = parse_border(mode, cval, nan_policy, partial=True)
-    return call.run_windowed(
-        lambda source, result, region: weighted_average(source, result, scaled, border, region),
-        border,
-        scaled.weights.reach,
-        same_result(call.dtype, dtype),
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    sigmas = parse_sigma(sigma, axes=call.axes, spacing=spacing)
+    scaled = gaussian_mask(sigmas, checks.number("truncate", truncate, 0))
+    border = parse_border(mode, cval, nan_policy, partial=True, axes=call.axes)
+
+    def blur(source: Array, result: Array, border: Border, region: Region) -> None:
+        weighted_average(source, result, scaled, border, region)
+
+    return run_partial(
+        call, mask, border, blur, scaled.weights.reach, same_result(call.dtype, dtype)
     )

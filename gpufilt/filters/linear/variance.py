@@ -19,6 +19,7 @@ from gpufilt.core.registry import Arguments, after_statistics, one_window
 from gpufilt.core.tiling import bands
 from gpufilt.core.windows import Reach, Size, Window, parse_window
 from gpufilt.engine.call import Call
+from gpufilt.engine.masking import run_partial
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.engine.statistics import Known, Reduction, Statistics, run_statistics
@@ -96,8 +97,8 @@ def _summed_variances(
     for images, rows in bands(planes, 24):
         # Float32 is far quicker, and right if all variances are finite and their mean moderate.
         if planes.dtype == FLOAT32 and not on_gpu(planes):
-            quick, pixels = summed(images, rows, FLOAT32), planes[0, rows, :, 0].size
-            counted = pixels if mask is None else np.count_nonzero(mask[0, rows, :, 0])
+            quick, pixels = summed(images, rows, FLOAT32), planes[0, rows, ..., 0].size
+            counted = pixels if mask is None else np.count_nonzero(mask[0, rows, ..., 0])
             if (quick[..., 1] == counted).all() and _is_moderate(quick[..., 0] / max(counted, 1)):
                 sums[images] += quick
                 continue
@@ -120,6 +121,8 @@ def local_variance(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -133,16 +136,14 @@ def local_variance(
     >>> gf.local_variance(1e12 + np.array([[0, 0, 3, 0, 0]]), size=(1, 3))
     array([[0., 2., 2., 2., 0.]])
     """
-    call, window = Call(images, channel_axis, out), parse_window(size)
-    border = parse_border(mode, cval, nan_policy, partial=True)
-    return call.run_windowed(
-        lambda source, result, region: box_moments(
-            source, result, window, border, region, _variance
-        ),
-        border,
-        window.reach,
-        float_result(call.dtype, dtype),
-    )
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, axes=call.axes)
+    border = parse_border(mode, cval, nan_policy, partial=True, axes=call.axes)
+
+    def method(source: Array, result: Array, border: Border, region: Region) -> None:
+        box_moments(source, result, window, border, region, _variance)
+
+    return run_partial(call, mask, border, method, window.reach, float_result(call.dtype, dtype))
 
 
 @operation(_STATISTICS_TOPIC, "same", after_statistics, {"k0": 0.8, "k2": 0.9, "gain": 1.5})
@@ -158,6 +159,7 @@ def enhance_local(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -182,11 +184,12 @@ def enhance_local(
     >>> gf.enhance_local(np.array([[2, 9, 2, 9, 200, 200, 200]], np.uint8))
     array([[  8,  36,   8,   9, 200, 200, 200]], dtype=uint8)
     """
-    call, window = Call(images, channel_axis, out), parse_window(size)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, axes=call.axes)
     gain, k0 = checks.number("gain", gain), checks.number("k0", k0)
     k1 = checks.number("k1", k1, 0)
     k2 = checks.number("k2", k2, k1)
-    border = parse_border(mode, cval, nan_policy)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
 
     def apply(source: Array, result: Array, mask: Array, known: Known) -> None:
         means, variances = known["means"], known["variances"]
@@ -235,6 +238,7 @@ def adaptive_mmse(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -254,10 +258,11 @@ def adaptive_mmse(
     >>> gf.adaptive_mmse(np.array([[10, 13, 10, 10, 200, 203, 200]], np.uint8), 3, noise_sigma=2)
     array([[ 11,  11,  11,  10, 200, 201, 201]], dtype=uint8)
     """
-    call, window = Call(images, channel_axis, out), parse_window(size)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, axes=call.axes)
     if noise_sigma is not None:
         noise_sigma = checks.number("noise_sigma", noise_sigma, 0)
-    border = parse_border(mode, cval, nan_policy)
+    border = parse_border(mode, cval, nan_policy, axes=call.axes)
 
     result_type = same_result(call.dtype, dtype)
 
@@ -283,7 +288,7 @@ def adaptive_mmse(
             source,
             result,
             region,
-            library(source).full(source.shape[::3], float(noise)),
+            library(source).full((len(source), source.shape[-1]), float(noise)),
             _is_moderate(noise),
         )
 

@@ -1,6 +1,7 @@
 """The minimum and maximum filters, and the grey-scale morphology that is built from them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from numpy.typing import DTypeLike
@@ -13,9 +14,16 @@ from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
 from gpufilt.core.windows import Reach, Size, Window, parse_window
 from gpufilt.engine.call import Call
+from gpufilt.engine.masking import Direct, run_masked
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
-from gpufilt.filters.morphology.extremes import combine_extremes, find_extreme, scratch_of
+from gpufilt.engine.stage import Stage
+from gpufilt.filters.morphology.extremes import (
+    combine_extremes,
+    extreme_where,
+    find_extreme,
+    scratch_of,
+)
 from gpufilt.filters.morphology.openings import open_or_close, residue
 from gpufilt.lang.arithmetic import difference, halfway
 
@@ -32,6 +40,7 @@ class _Job(NamedTuple):
     mode: Mode
     cval: float
     nan_policy: NanPolicy
+    mask: Array
 
     def run(
         self,
@@ -40,17 +49,29 @@ class _Job(NamedTuple):
         dtype: DTypeLike | None = None,
         twice: bool = False,
     ) -> Array:
-        call, size, footprint, mode, cval, nan_policy = self
-        window = parse_window(size, footprint)
-        border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True)
-
-        def compute(source: Array, result: Array, region: Region) -> None:
-            method(source, result, window, variant, border, region)
-
+        call, size, footprint, mode, cval, nan_policy, mask = self
+        axes, result_type = call.axes, same_result(call.dtype, dtype)
+        window = parse_window(size, footprint, axes=axes)
+        border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True, axes=axes)
         reach = _there_and_back(window.marked_reach) if twice else window.marked_reach
-        scratch = scratch_of(call.images, window, border, method is combine_extremes)
-        scratch += working(call.dtype).itemsize * (method is residue)
-        return call.run_windowed(compute, border, reach, same_result(call.dtype, dtype), scratch)
+
+        def stage_for(border: Border) -> Stage:
+            def compute(source: Array, result: Array, region: Region) -> None:
+                method(source, result, window, variant, border, region)
+
+            scratch = scratch_of(call.images, window, border, method is combine_extremes)
+            scratch += working(call.dtype).itemsize * (method is residue)
+            return Stage(compute, result_type, reach, border, scratch, folds=True)
+
+        def direct() -> Direct | None:
+            if method is not find_extreme or not window.footprint[window.reach.before]:
+                return None
+            if border.omit_nan and call.dtype.kind == "f":  # an all-NaN window must stay NaN
+                return None
+            return partial(extreme_where, window, bool(variant), border.unkept())
+
+        picks = method in (find_extreme, open_or_close)
+        return run_masked(call, mask, border, stage_for, picks=picks, direct=direct)
 
 
 def _there_and_back(reach: Reach) -> Reach:
@@ -71,6 +92,8 @@ def minimum(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -84,7 +107,8 @@ def minimum(
     >>> gf.minimum(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[5, 5, 5, 5, 1, 1, 1, 5]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(find_extreme, False)
 
 
@@ -98,6 +122,8 @@ def maximum(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -111,7 +137,8 @@ def maximum(
     >>> gf.maximum(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[5, 9, 9, 9, 5, 5, 5, 5]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(find_extreme, True)
 
 
@@ -126,6 +153,8 @@ def midpoint(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -139,7 +168,8 @@ def midpoint(
     >>> gf.midpoint(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[5, 7, 7, 7, 3, 3, 3, 5]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(combine_extremes, halfway, dtype)
 
 
@@ -153,6 +183,8 @@ def opening(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -166,7 +198,8 @@ def opening(
     >>> gf.opening(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[5, 5, 5, 5, 5, 1, 5, 5]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(open_or_close, False, twice=True)
 
 
@@ -180,6 +213,8 @@ def closing(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -193,7 +228,8 @@ def closing(
     >>> gf.closing(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[5, 5, 9, 5, 5, 5, 5, 5]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(open_or_close, True, twice=True)
 
 
@@ -208,6 +244,8 @@ def top_hat(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -221,7 +259,8 @@ def top_hat(
     >>> gf.top_hat(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[0, 0, 4, 0, 0, 0, 0, 0]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(residue, False, dtype, twice=True)
 
 
@@ -236,6 +275,8 @@ def black_hat(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -249,7 +290,8 @@ def black_hat(
     >>> gf.black_hat(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[0, 0, 0, 0, 0, 4, 0, 0]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(residue, True, dtype, twice=True)
 
 
@@ -264,6 +306,8 @@ def morphological_gradient(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -277,5 +321,6 @@ def morphological_gradient(
     >>> gf.morphological_gradient(np.array([[5, 5, 9, 5, 5, 1, 5, 5]]))
     array([[0, 4, 4, 4, 4, 4, 4, 0]])
     """
-    job = _Job(Call(images, channel_axis, out), size, footprint, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    job = _Job(call, size, footprint, mode, cval, nan_policy, mask)
     return job.run(combine_extremes, difference, dtype)

@@ -1,6 +1,8 @@
 """The adaptive median: one network for the small windows, and loops for the few that go on."""
 
+import operator
 from collections.abc import Sequence
+from functools import partial, reduce
 
 from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core import checks
@@ -11,7 +13,8 @@ from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
-from gpufilt.core.windows import MAX_SIDE, Reach, Window, parse_odd_size
+from gpufilt.core.space import with_rows
+from gpufilt.core.windows import MAX_SIDE, Reach, Window, parse_odd_size, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.morphology.extremes import extreme_of_taps
@@ -29,8 +32,11 @@ def _parse_max_size(max_size: int) -> int:
 
 
 def _largest_window(arguments: Arguments) -> Reach:
-    size = _parse_max_size(arguments["max_size"])
-    return Reach.around(size, size)
+    return _cube(_parse_max_size(arguments["max_size"]), arguments["spatial_dims"]).reach
+
+
+def _cube(side: int, axes: int) -> Window:
+    return parse_window(side, axes=axes)
 
 
 @operation("Order statistics", "exact", _largest_window)
@@ -41,6 +47,7 @@ def adaptive_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -63,63 +70,76 @@ def adaptive_median(
     >>> gf.adaptive_median(image)[1]
     array([13, 15, 15], dtype=uint8)
     """
-    call, max_size = Call(images, channel_axis, out), _parse_max_size(max_size)
-    border = parse_border(mode, cval, nan_policy, exact=call.dtype)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    max_size, axes = _parse_max_size(max_size), call.axes
+    border = parse_border(mode, cval, nan_policy, exact=call.dtype, axes=axes)
+    if max_size**axes >= 2**31:
+        raise ValueError(f"max_size may be at most 1289 for volumes, not {max_size}")
 
-    settled, reach = 1, Reach.around(max_size, max_size)
+    settled, reach = 1, _cube(max_size, axes).reach
     if chosen("adaptive", "network") == "network":
         is_wide = on_gpu(call.images) and call.dtype.itemsize == 8
         settled = min(max_size, _LARGEST_WIDE_NETWORK_GPU if is_wide else _LARGEST_NETWORK)
+        settled = 3 if axes == 3 else settled
     grows = settled < max_size
 
     def compute(source: Array, result: Array, region: Region) -> None:
         small = region.crop(source, result)
         if settled > 1:
             small = empty(source, result.shape, source.dtype) if grows else result
-            network = WindowProgram(_by_network, (settled,), propagate_nan=False)
+            network = WindowProgram(_by_network, (settled, axes), propagate_nan=False)
             run_window([source], [small], network, border, (), region)
         if grows:
-            growth = WindowProgram(_by_growth, (), (None, source.dtype), propagate_nan=False)
+            growth = WindowProgram(_by_growth, (axes,), (None, source.dtype), propagate_nan=False)
             radii = settled // 2, max_size // 2
             run_window([source, small], [result], growth, border, radii, region, reach)
 
     return call.run_windowed(compute, border, reach, scratch=grows * working(call.dtype).itemsize)
 
 
-def _by_growth(taps: Taps, small: Taps) -> Value:
+def _by_growth(taps: Taps, small: Taps, axes: int) -> Value:
     """``small`` has the results of windows up to the first parameter's radius; the rest grow on.
 
     No median is needed to grow: it is an extreme just if that fills over half of the window.
     """
-    tracer, pixel = taps.tracer, taps[0, 0]
+    centre = (0,) * max(axes, 2)
+    tracer, pixel = taps.tracer, taps[centre]
     settled, most = (tracer.parameter(index, "int32") for index in range(2))
     # Counts share their lanes with keys, so those have at least 32 bits.
     kind = "int32" if pixel.dtype.itemsize < 4 else pixel.type
     one, yes = tracer.constant(1, "int32"), tracer.constant(True, bool)
 
     def key_at(*offsets: Operand) -> Value:
-        return _unsigned_zero(taps[offsets]).ordinal().astype(kind)
+        return _unsigned_zero(taps[with_rows(offsets, 0)]).ordinal().astype(kind)
 
     def grow(turn: Value, grows: Value, *before: Value) -> list[Value]:
         radius = turn + 1
-        half = radius * (radius + 1) * 2
+        side = radius * 2 + 1
+        half = reduce(operator.mul, [side] * axes) >> 1
 
-        def along_ring(
-            step: Value, low: Value, high: Value, lows: Value, highs: Value
-        ) -> list[Value]:
-            at = step - radius
-            for offsets in ((-radius, at), (at, radius), (radius, -at), (-at, -radius)):
+        def meet(places: Sequence[Sequence[Value]], *state: Value) -> list[Value]:
+            low, high, lows, highs = state
+            for offsets in places:
                 key = key_at(*offsets)
                 lows = where(key < low, 1, lows + (key == low).astype("int32"))
                 highs = where(key > high, 1, highs + (key == high).astype("int32"))
                 low, high = minimum(low, key), maximum(high, key)
             return [low, high, lows, highs]
 
+        def on_faces(axis: int, at: tuple[Value, ...], *state: Value) -> list[Value]:
+            return meet([(*at[:axis], end, *at[axis:]) for end in (-radius, radius)], *state)
+
         def each(visit: Step, state: Sequence[Value]) -> list[Value]:
-            corner, sides = [-radius] * 2, [radius * 2 + 1] * 2
+            corner, sides = [-radius] * axes, [side] * axes
             return over_box(corner, sides, lambda at, *now: visit(key_at(*at), *now), state)
 
-        low, high, lows, highs = extremes = loop(radius * 2, along_ring, before[2:])
+        # The new shell: two faces across each axis, without the edges of the faces before.
+        extremes = list(before[2:])
+        for axis in range(axes):
+            corner = [1 - radius] * axis + [-radius] * (axes - 1 - axis)
+            sides = [side - 2] * axis + [side] * (axes - 1 - axis)
+            extremes = over_box(corner, sides, partial(on_faces, axis), extremes)
+        low, high, lows, highs = extremes
         has_nan = pixel.from_ordinal(high).is_nan() if pixel.is_key else ~yes
         stops = (lows <= half) & (highs <= half) & ~has_nan
         is_impulse = stops & ((own == low) | (own == high)) & (radius > settled) & grows
@@ -127,19 +147,19 @@ def _by_growth(taps: Taps, small: Taps) -> Value:
         picked = where(stops, own, where((highs > half) | has_nan, high, low))
         return [~(stops | has_nan), where(is_impulse, median, picked), radius, *extremes]
 
-    own = key_at(0, 0)
+    own = key_at(*centre)
     state = [yes, own, one, own, own, one, one]
     _, picked, radius, *_ = loop(most, grow, state, lambda grows, *_: grows)
     grown = pixel.from_ordinal(where(picked == own, pixel.ordinal().astype(kind), picked))
-    return where(radius > settled, grown.number(), small[0, 0])
+    return where(radius > settled, grown.number(), small[centre])
 
 
-def _by_network(taps: Taps, max_size: int) -> list[Value]:
+def _by_network(taps: Taps, max_size: int, axes: int) -> list[Value]:
     """Each smaller window that stops overrules the larger ones."""
-    pixels = [taps[row, 0] for row in range(taps.rows)]
+    pixels = [taps[*[0] * (axes == 3), row, 0] for row in range(taps.rows)]
     results: dict[int, Value] = {}
     for size in range(max_size, 1, -2):
-        window, middle = Window((size, size)), size * size // 2
+        window, middle = _cube(size, axes), size**axes // 2
         for row, ranked in enumerate(sorted_ranks(taps, window, middle, middle)):
             extremes = (extreme_of_taps(taps, window, largest, row) for largest in (False, True))
             own, median, low, high = map(_unsigned_zero, (pixels[row], *ranked, *extremes))

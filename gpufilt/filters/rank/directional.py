@@ -1,21 +1,27 @@
-"""Medians along the four lines through a pixel, which keep the thin lines that a median erases."""
+"""Medians along the lines through a pixel, which keep the thin lines that a median erases.
+
+There are four such lines in an image, and 13 in a volume.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 from typing import Literal, NamedTuple, TypeAlias
 
 from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.backends.primitives.rank import line_ranks
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, empty, on_gpu
+from gpufilt.core.arrays import Array, empty, library, on_gpu
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import working
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
+from gpufilt.core.space import refuse_volumes
 from gpufilt.core.windows import Reach, Window, parse_odd_size
 from gpufilt.engine.call import Call
+from gpufilt.engine.extension import in_extended_bands
 from gpufilt.engine.operation import operation
 from gpufilt.lang.networks import merge, select, sort
 from gpufilt.lang.pixel import PixelProgram
@@ -27,7 +33,13 @@ Direction: TypeAlias = Literal["horizontal", "vertical", "diagonal", "antidiagon
 
 _TOPIC = "Directional medians"
 _STEPS = {"horizontal": (0, 1), "vertical": (1, 0), "diagonal": (1, 1), "antidiagonal": (1, -1)}
-_ALL_STEPS, _DOWN = tuple(_STEPS.values()), _STEPS["vertical"]
+_DOWN = _STEPS["vertical"]
+_ALL_STEPS: dict[int, tuple[tuple[int, ...], ...]] = {
+    1: (_STEPS["horizontal"],),
+    2: tuple(_STEPS.values()),
+    3: tuple(step for step in product((-1, 0, 1), repeat=3) if step > (0, 0, 0)),
+}
+_LONGEST_NETWORK_OF_VOLUMES = 11
 _LONGEST_NETWORK_CPU = 31
 _LONGEST_NETWORK_GPU = 15
 
@@ -39,7 +51,7 @@ class _Rule(NamedTuple):
     ``upper`` pick the bounds among the offers. With r = size // 2, the clamped pixel is a median.
     """
 
-    steps: tuple[tuple[int, int], ...]
+    steps: tuple[tuple[int, ...], ...]
     size: int
     r: int
     lower: Callable[..., Value]
@@ -52,12 +64,14 @@ class _Rule(NamedTuple):
 
     @property
     def reach(self) -> Reach:
-        down, across = self.steps[-1]  # the only line, or a diagonal
-        return Reach.around(self.size if down else 1, self.size if across else 1)
+        # The last is the only line, or a diagonal.
+        return Reach.around(*(self.size if moves else 1 for moves in self.steps[-1]))
 
 
 def _by_network(taps: Taps, rule: _Rule) -> list[Value]:
     half, rows = rule.size // 2, 4 if rule.size <= 11 else 2 if rule.size <= 17 else 1
+    front = (0,) * (len(rule.steps[0]) - 2)
+    rows = 1 if front else rows
     # Neighbours in a column share most of their line, and its median serves as both bounds.
     shares = rule.r == half > 1 and rows > 1 and _DOWN in rule.steps
     medians = sorted_ranks(taps, Window((rule.size, 1)), half, half, rows) if shares else []
@@ -68,18 +82,19 @@ def _by_network(taps: Taps, rule: _Rule) -> list[Value]:
             for step in rule.steps
         ]
         lows, highs = zip(*offers, strict=True)
-        outputs.append(clamp(taps[row, 0], rule.lower(*lows), rule.upper(*highs)))
+        outputs.append(clamp(taps[*front, row, 0], rule.lower(*lows), rule.upper(*highs)))
     return outputs
 
 
-def _offers(taps: Taps, row: int, step: tuple[int, int], rule: _Rule) -> list[Value]:
-    half, (down, across) = rule.size // 2, step
+def _offers(taps: Taps, row: int, step: tuple[int, ...], rule: _Rule) -> list[Value]:
+    half, (*deep, down, across) = rule.size // 2, step
+
+    def at(index: int) -> Value:
+        return taps[*[index * moves for moves in deep], row + index * down, index * across]
+
     if half == 0:
-        return [taps[row, 0]] * 2
-    before, after = (
-        sort([taps[row + index * down, index * across] for index in side])
-        for side in (range(-half, 0), range(1, half + 1))
-    )
+        return [at(0)] * 2
+    before, after = (sort([*map(at, side)]) for side in (range(-half, 0), range(1, half + 1)))
     if rule.r == half:
         return merge(before, after)[half - 1 : half + 1]
     return [select(before, after, rank) for rank in (rule.r - 1, 2 * half - rule.r)]
@@ -93,20 +108,46 @@ def _from_line_ranks(inputs: Sequence[Value], rule: _Rule) -> Value:
 
 
 def _by_sliding(rule: _Rule, border: Border, source: Array, result: Array, region: Region) -> None:
+    if source.ndim == 5:
+        scratch, method = rule.planes * source.itemsize, partial(_by_folding, rule)
+        in_extended_bands(
+            method, source, result, rule.reach, border, region, range(3), None, scratch
+        )
+        return
     # Index r of a whole line bounds the pixel just as the r-th value of the others does.
     ranks = [empty(source, result.shape, source.dtype) for _ in range(rule.planes)]
     for step, low, high in zip(rule.steps, ranks, ranks[-len(rule.steps) :], strict=False):
-        line_ranks(source, low, high, step, rule.size, rule.r, border, region)
+        line_ranks(source, low, high, (step[0], step[1]), rule.size, rule.r, border, region)
     run_pixels(
         [region.crop(source, result), *ranks], result, PixelProgram(_from_line_ranks, (rule,))
     )
 
 
+def _by_folding(rule: _Rule, block: Array, result: Array, border: Border, region: Region) -> None:
+    """In a block that has its halo, a line's pixels lie a fixed distance apart in memory. Folded
+    into rows of that length, the block has every such line in a column.
+    """
+    (*_, rows, columns, channels), lows, highs = block.shape, list[Array](), list[Array]()
+    for step in rule.steps:
+        pitch = ((step[0] * rows + step[1]) * columns + step[2]) * channels
+        sheet = library(block).zeros((1, -(-block.size // pitch), pitch, 1), block.dtype)
+        sheet.reshape(-1)[: block.size] = block.reshape(-1)
+        low = empty(sheet, sheet.shape, sheet.dtype)
+        high = low if rule.r == rule.size // 2 else empty(sheet, sheet.shape, sheet.dtype)
+        line_ranks(sheet, low, high, _DOWN, rule.size, rule.r, Border())
+        for found, ranks in ((low, lows), (high, highs))[: 1 + (high is not low)]:
+            whole = found.reshape(-1)[: block.size].reshape(block.shape)
+            ranks.append(region.crop(whole, result).copy())
+    inputs = [region.crop(block, result), *lows, *highs]
+    run_pixels(inputs, result, PixelProgram(_from_line_ranks, (rule,)))
+
+
 def _apply(call: Call, rule: _Rule, mode: Mode, cval: float, nan_policy: NanPolicy) -> Array:
-    border = parse_border(mode, cval, nan_policy, exact=call.dtype)
+    border = parse_border(mode, cval, nan_policy, exact=call.dtype, axes=call.axes)
     longest = _LONGEST_NETWORK_GPU if on_gpu(call.images) else _LONGEST_NETWORK_CPU
+    longest = _LONGEST_NETWORK_OF_VOLUMES if len(rule.steps) > 4 else longest
     if chosen("lines", "network" if rule.size <= longest else "sliding") != "network":
-        scratch = rule.planes * working(call.dtype).itemsize
+        scratch = rule.planes * working(call.dtype).itemsize * (call.axes < 3)
         return call.run_windowed(
             partial(_by_sliding, rule, border), border, rule.reach, scratch=scratch
         )
@@ -117,23 +158,28 @@ def _apply(call: Call, rule: _Rule, mode: Mode, cval: float, nan_policy: NanPoli
     return call.run_windowed(compute, border, rule.reach)
 
 
-def _medians(size: int, lower: Callable[..., Value], upper: Callable[..., Value]) -> _Rule:
+def _medians(
+    size: int, axes: int, lower: Callable[..., Value], upper: Callable[..., Value]
+) -> _Rule:
     size = parse_odd_size(size)
-    return _Rule(_ALL_STEPS, size, size // 2, lower, upper)
+    return _Rule(_ALL_STEPS[axes], size, size // 2, lower, upper)
 
 
-def _generalized(size: int, r: int, pick: Callable[..., Value]) -> _Rule:
+def _generalized(size: int, axes: int, r: int, pick: Callable[..., Value]) -> _Rule:
     size = parse_odd_size(checks.integer("size", size, 3))
-    return _Rule(_ALL_STEPS, size, checks.integer("r", r, 1, size // 2), pick, pick)
+    return _Rule(_ALL_STEPS[axes], size, checks.integer("r", r, 1, size // 2), pick, pick)
 
 
-def _one_line(size: int, direction: Direction) -> _Rule:
-    step = _STEPS[checks.choice("direction", direction, _STEPS)]
-    return _medians(size, minimum, maximum)._replace(steps=(step,))
+def _one_line(size: int, direction: Direction, axes: int) -> _Rule:
+    step: tuple[int, ...] = _STEPS[checks.choice("direction", direction, _STEPS)]
+    if step[0] and (step[1] or axes == 1):
+        why = "it lies in an image; a footprint of median can be any line"
+        refuse_volumes(f"directional_median with direction={direction!r}", axes, why)
+    return _medians(size, axes, minimum, maximum)._replace(steps=((0,) * (axes == 3) + step,))
 
 
 def _line_reach(arguments: Arguments) -> Reach:
-    return _one_line(arguments["size"], arguments["direction"]).reach
+    return _one_line(arguments["size"], arguments["direction"], arguments["spatial_dims"]).reach
 
 
 @operation(_TOPIC, "exact", _line_reach)
@@ -145,6 +191,7 @@ def directional_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -162,9 +209,8 @@ def directional_median(
     >>> gf.directional_median(np.array([[1, 9, 2, 3, 0, 4]]), size=3)
     array([[1, 2, 3, 2, 3, 4]])
     """
-    return _apply(
-        Call(images, channel_axis, out), _one_line(size, direction), mode, cval, nan_policy
-    )
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    return _apply(call, _one_line(size, direction, call.axes), mode, cval, nan_policy)
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -175,6 +221,7 @@ def max_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -185,15 +232,15 @@ def max_median(
     Parameters
     ----------
     size : int
-        The length of the lines; odd.
+        The length of the lines; odd. A volume has 13 lines in place of the four.
 
     Examples
     --------
     >>> gf.max_median(np.array([[0, 0, 7], [0, 0, 0], [0, 0, 0], [5, 5, 5], [0, 0, 0]]), 3)[3]
     array([5, 5, 5])
     """
-    rule = _medians(size, maximum, maximum)
-    return _apply(Call(images, channel_axis, out), rule, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    return _apply(call, _medians(size, call.axes, maximum, maximum), mode, cval, nan_policy)
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -204,6 +251,7 @@ def min_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -212,15 +260,15 @@ def min_median(
     Parameters
     ----------
     size : int
-        The length of the lines; odd.
+        The length of the lines; odd. A volume has 13 lines in place of the four.
 
     Examples
     --------
     >>> gf.min_median(np.array([[9, 9, 9], [2, 2, 2], [9, 9, 9]]), 3)[1]
     array([2, 2, 2])
     """
-    rule = _medians(size, minimum, minimum)
-    return _apply(Call(images, channel_axis, out), rule, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    return _apply(call, _medians(size, call.axes, minimum, minimum), mode, cval, nan_policy)
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -231,6 +279,7 @@ def multistage_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -239,15 +288,15 @@ def multistage_median(
     Parameters
     ----------
     size : int
-        The length of the lines; odd.
+        The length of the lines; odd. A volume has 13 lines in place of the four.
 
     Examples
     --------
     >>> gf.multistage_median(np.array([[5, 5, 5], [9, 9, 9], [1, 1, 1], [5, 5, 5]]), 3)[:, 1]
     array([5, 9, 1, 5])
     """
-    rule = _medians(size, minimum, maximum)
-    return _apply(Call(images, channel_axis, out), rule, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    return _apply(call, _medians(size, call.axes, minimum, maximum), mode, cval, nan_policy)
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -259,6 +308,7 @@ def generalized_max_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -271,7 +321,7 @@ def generalized_max_median(
     Parameters
     ----------
     size : int
-        The length of the lines; odd.
+        The length of the lines; odd. A volume has 13 lines in place of the four.
     r : int
         From 1, which changes least, to size // 2, which removes most.
 
@@ -280,8 +330,8 @@ def generalized_max_median(
     >>> gf.generalized_max_median(np.pad([[9]], 2, constant_values=1), size=5, r=2)[2]
     array([1, 1, 1, 1, 1])
     """
-    rule = _generalized(size, r, maximum)
-    return _apply(Call(images, channel_axis, out), rule, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    return _apply(call, _generalized(size, call.axes, r, maximum), mode, cval, nan_policy)
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -293,6 +343,7 @@ def generalized_min_median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -303,7 +354,7 @@ def generalized_min_median(
     Parameters
     ----------
     size : int
-        The length of the lines; odd.
+        The length of the lines; odd. A volume has 13 lines in place of the four.
     r : int
         From 1, which changes least, to size // 2, which removes most.
 
@@ -312,5 +363,5 @@ def generalized_min_median(
     >>> gf.generalized_min_median(np.pad([[0]], 2, constant_values=8), size=5, r=2)[2]
     array([8, 8, 8, 8, 8])
     """
-    rule = _generalized(size, r, minimum)
-    return _apply(Call(images, channel_axis, out), rule, mode, cval, nan_policy)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    return _apply(call, _generalized(size, call.axes, r, minimum), mode, cval, nan_policy)

@@ -2,14 +2,13 @@
 
 import functools
 from functools import reduce
-from itertools import groupby
 from operator import add
 
 from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.dtypes import FLOAT32
 from gpufilt.core.windows import Window
 from gpufilt.lang.carrying import with_carrying
-from gpufilt.lang.selection import sharing, sorted_ranks
+from gpufilt.lang.selection import lines_of, sharing, sorted_ranks
 from gpufilt.lang.values import Value, where
 from gpufilt.lang.window import Taps, WindowProgram, trace_window
 
@@ -38,13 +37,11 @@ def _at_index(taps: Taps, window: Window, index: int, group: int) -> list[Value]
 
 def _among_numbers(taps: Taps, window: Window, rank: Rank, group: int) -> list[Value]:
     """NaN sorts last, so each one only moves the wanted index down."""
-    offsets = window.offsets()
-    area = len(offsets)
-    one = taps.tracer.constant(1, taps[0, 0].type)
+    area, one = window.area, taps.tracer.constant(1, taps.staged)
     outputs = []
     for row, values in enumerate(sorted_ranks(taps, window, 0, rank.among(area), group)):
-        lines = groupby(offsets, key=lambda offset: offset[0])
-        flags = ([where(taps[row + y, x].is_nan(), one, 0) for y, x in line] for _, line in lines)
+        lines = lines_of(taps, window, row)
+        flags = ([where(value.is_nan(), one, 0) for value in line] for line in lines)
         missing = reduce(add, (reduce(add, line) for line in flags))
         picked = values[-1]
         for left in range(area - 1, 0, -1):

@@ -1,19 +1,22 @@
 """The median, rank and percentile filters."""
 
+from functools import partial
 from typing import Literal
 
 from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
-from gpufilt.core.borders import Mode, NanPolicy, parse_border
+from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.engine.call import Call
+from gpufilt.engine.masking import run_masked
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.engine.stage import Stage
+from gpufilt.filters.rank.interleaving import check_interleavable
 from gpufilt.filters.rank.selecting import select_rank
 from gpufilt.filters.rank.threshold import restore_close
 
@@ -27,17 +30,23 @@ def _apply(
     mode: Mode,
     cval: float,
     nan_policy: NanPolicy,
+    mask: Array,
     threshold: float | None = None,
 ) -> Array:
-    border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True)
+    border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True, axes=call.axes)
+    check_interleavable(window)
+    then = None if threshold is None else partial(restore_close, threshold=threshold)
 
-    def compute(source: Array, result: Array, region: Region) -> None:
-        select_rank(source, result, window, wanted, border, region)
-        if threshold is not None:
-            restore_close(region.crop(source, result), result, threshold)
+    def stage_for(border: Border) -> Stage:
+        def compute(source: Array, result: Array, region: Region) -> None:
+            select_rank(source, result, window, wanted, border, region)
+            if then is not None and mask is None:
+                then(region.crop(source, result), result)
 
-    folds = threshold is None and not border.shrinks
-    return call.run(Stage(compute, call.dtype, window.marked_reach, border, folds=folds))
+        folds = then is None and not border.shrinks
+        return Stage(compute, call.dtype, window.marked_reach, border, folds=folds)
+
+    return run_masked(call, mask, border, stage_for, picks=True, then=then)
 
 
 @operation(_TOPIC, "exact", one_window)
@@ -52,6 +61,8 @@ def median(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -70,11 +81,12 @@ def median(
     >>> int(gf.median(image)[1, 1])
     6
     """
-    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, footprint, axes=call.axes)
     wanted = Rank.median(lower=checks.choice("even", even, ("upper", "lower")) == "lower")
     if threshold is not None:
         checks.number("threshold", threshold, 0)
-    return _apply(call, window, wanted, mode, cval, nan_policy, threshold)
+    return _apply(call, window, wanted, mode, cval, nan_policy, mask, threshold)
 
 
 @operation(_TOPIC, "exact", one_window, {"rank": 2})
@@ -88,6 +100,8 @@ def rank(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -107,10 +121,11 @@ def rank(
     >>> int(gf.rank(image, 2)[1, 1])
     2
     """
-    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, footprint, axes=call.axes)
     area = window.area
     wanted = Rank.at(checks.integer("rank", rank, -area, area - 1) % area, area)
-    return _apply(call, window, wanted, mode, cval, nan_policy)
+    return _apply(call, window, wanted, mode, cval, nan_policy, mask)
 
 
 @operation(_TOPIC, "exact", one_window, {"q": 25})
@@ -124,6 +139,8 @@ def percentile(
     mode: Mode = "nearest",
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
+    mask: Array = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -142,6 +159,7 @@ def percentile(
     >>> int(gf.percentile(image, 25)[1, 1])
     2
     """
-    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, footprint, axes=call.axes)
     wanted = Rank.percentile(checks.number("q", q, 0, 100))
-    return _apply(call, window, wanted, mode, cval, nan_policy)
+    return _apply(call, window, wanted, mode, cval, nan_policy, mask)

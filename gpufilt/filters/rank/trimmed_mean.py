@@ -24,6 +24,7 @@ from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.morphology.extremes import extreme_of_taps
+from gpufilt.filters.rank.interleaving import check_interleavable
 from gpufilt.filters.rank.selecting import select_rank
 from gpufilt.lang.arithmetic import HALF_BITS, distance, float_type, integer_mean, total
 from gpufilt.lang.loops import loop
@@ -51,6 +52,7 @@ def trimmed_mean(
     cval: float = 0,
     nan_policy: NanPolicy = "propagate",
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -71,9 +73,11 @@ def trimmed_mean(
     >>> int(gf.trimmed_mean(image, trim=6)[1, 1])  # of 4, 6 and 6
     5
     """
-    call, window = Call(images, channel_axis, out), parse_window(size, footprint)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    window = parse_window(size, footprint, axes=call.axes)
+    check_interleavable(window)
     dropped = _dropped_at_each_end(window.area, trim, alpha)
-    border = parse_border(mode, cval, nan_policy, exact=call.dtype)
+    border = parse_border(mode, cval, nan_policy, exact=call.dtype, axes=call.axes)
 
     result_type, reach = same_result(call.dtype, dtype), window.marked_reach
     if chosen("trimmed", "network" if _suits_network(call.images, window) else "sums") != "network":
@@ -165,37 +169,38 @@ def _by_sums(
     runs = _runs.get(source, window, lambda: upload(source, _runs_of(window)))
     build = _from_float_sum if source.dtype.kind == "f" else _from_integer_sums
     parameters = runs, len(runs), dropped, area - 2 * dropped
-    program = WindowProgram(build, (result.dtype,), source.dtype)
+    program = WindowProgram(build, (result.dtype, len(window.shape)), source.dtype)
     run_window(
         [source, *bounds], [result], program, border, parameters, region, window.marked_reach
     )
 
 
 def _runs_of(window: Window) -> np.ndarray[Any, Any]:
-    """The window's runs in row order, as int16 rows of (row, first column, length)."""
-    parts, (above, left) = [], window.reach.before
-    for row, line in enumerate(window.footprint, -above):
+    """The window's runs in row order, as int16 rows of the first pixel's offsets and the length."""
+    parts, footprint = [], window.footprint
+    for place in np.ndindex(window.shape[:-1]):
+        line = footprint[place]
         continues = line & np.roll(line, 1)
         continues[::_LONGEST_RUN] = False
         starts = np.flatnonzero(line & ~continues)
         ends = np.flatnonzero(line & ~np.roll(continues, -1))
-        parts.append(
-            np.stack([np.full_like(starts, row), starts - left, ends + 1 - starts], 1, dtype="i2")
-        )
+        firsts = np.subtract(np.stack(np.broadcast_arrays(*place, starts), 1), window.reach.before)
+        parts.append(np.column_stack([firsts, ends + 1 - starts]).astype(np.int16))
     return np.concatenate(parts)
 
 
 def _clamped_sums(
-    taps: Taps, low: Value, high: Value, terms: Callable[[Value], list[Value]], kind: str
+    taps: Taps, axes: int, low: Value, high: Value, terms: Callable[[Value], list[Value]], kind: str
 ) -> list[Value]:
     """The sums, of type ``kind``, of the ``terms`` of the window's clamped values."""
     tracer, runs = taps.tracer, taps.tracer.table(0, "int16")
 
     def add_run(run: Value, *sums: Value) -> list[Value]:
-        row, first, length = (runs(run * 3 + field).astype("int32") for field in range(3))
+        fields = (runs(run * (axes + 1) + field).astype("int32") for field in range(axes + 1))
+        *row, first, length = fields
 
         def add(at: Value, *parts: Value) -> list[Value]:
-            more = terms(clamp(taps[row, first + at], low, high))
+            more = terms(clamp(taps[*row, first + at], low, high))
             return [part + term for part, term in zip(parts, more, strict=True)]
 
         parts = loop(length, add, [tracer.constant(0, term.type) for term in terms(low)])
@@ -204,19 +209,23 @@ def _clamped_sums(
     return loop(tracer.parameter(1, "int32"), add_run, [tracer.constant(0, kind)] * len(terms(low)))
 
 
-def _from_integer_sums(taps: Taps, lows: Taps, highs: Taps, result: DType) -> Value:
-    low, high, kind = lows[0, 0], highs[0, 0], "uint32" if taps.staged.itemsize == 1 else "uint64"
-    sums = _clamped_sums(taps, low, high, lambda value: _summable(distance(value, low)), kind)
+def _from_integer_sums(taps: Taps, lows: Taps, highs: Taps, result: DType, axes: int) -> Value:
+    low, high, kind = (
+        lows[(0,) * axes],
+        highs[(0,) * axes],
+        "uint32" if taps.staged.itemsize == 1 else "uint64",
+    )
+    sums = _clamped_sums(taps, axes, low, high, lambda value: _summable(distance(value, low)), kind)
     dropped, kept = (low.tracer.parameter(index, kind) for index in (2, 3))
     gaps = _summable(distance(high, low))
     excess = [part - gap.astype(kind) * dropped for part, gap in zip(sums, gaps, strict=True)]
     return integer_mean(low, excess, kept, result)
 
 
-def _from_float_sum(taps: Taps, lows: Taps, highs: Taps, result: DType) -> Value:
-    ends = lows[0, 0], highs[0, 0]
+def _from_float_sum(taps: Taps, lows: Taps, highs: Taps, result: DType, axes: int) -> Value:
+    ends = lows[(0,) * axes], highs[(0,) * axes]
     (scaled,) = _clamped_sums(
-        taps, *ends, lambda value: [value.astype(FLOAT64) * _SCALE], "float64"
+        taps, axes, *ends, lambda value: [value.astype(FLOAT64) * _SCALE], "float64"
     )
     low, high = (end.astype(FLOAT64) for end in ends)
     dropped, kept = (low.tracer.parameter(index, FLOAT64) for index in (2, 3))

@@ -30,7 +30,7 @@ _FLOAT_BINS = 256
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _DOCS = """\
     mask : array, optional
-        Only its true pixels are counted. It has the shape (rows, columns), or the images', with or
+        Only its true pixels are counted. It has the shape of one image, or the images', with or
         without channels.
     luminance : bool
         For RGB: work on max(R, G, B) and scale the channels by its change, which keeps the hue.

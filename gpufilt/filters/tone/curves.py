@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from gpufilt.backends.caches import DeviceCache
 from gpufilt.backends.primitives.histograms import Bins, look_up
 from gpufilt.backends.primitives.programs import run_pixels
-from gpufilt.core import checks
+from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array, library, upload
 from gpufilt.core.dtypes import FLOAT32, DType, limits, same_result, working
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale
@@ -68,19 +68,39 @@ class PointCall:
         dtype: DTypeLike | None,
         channel_axis: ChannelAxis,
         out: Array,
+        axes: int | None = None,
     ) -> None:
-        self.call = Call(images, channel_axis, out)
+        self.call = Call(images, channel_axis, out, axes=axes, flat=True)
         self.scale = grey_scale(self.call.dtype, levels, value_range)
         self.dtype = same_result(self.call.dtype, dtype)
-        self.top = self.scale.top
+        self.origin = self.scale.low
+        """The pixel value at which r is 0."""
+
+    @property
+    def bottom(self) -> float:
+        return self.scale.low - self.origin
+
+    @property
+    def top(self) -> float:
+        return self.scale.high - self.origin
+
+    def choose_origin(self, absolute: bool | None, names: str | None) -> None:
+        """Let r be the pixel value itself, if ``absolute``. ``names`` are what that changes."""
+        if absolute is not None and checks.flag("absolute", absolute):
+            self.origin = 0
+        elif absolute is None and names and self.origin != 0:
+            notices.warn(
+                f"the grey scale starts at {self.origin}, and {names} count from there; pass "
+                "absolute=True to mean the pixel values themselves, or absolute=False to keep this"
+            )
 
     def level(self, name: str, value: float) -> float:
         """A parameter that is compared with r, or becomes it."""
-        number, low = checks.number(name, value), self.scale.low
+        number, low = checks.number(name, value), self.origin
         if number < 0 and low < 0:
             raise ValueError(
                 f"{name} must be at least 0, not {value}: it counts from the bottom of the grey "
-                f"scale, so the pixel value {value} is {name}={value - low}"
+                f"scale, so the pixel value {value} is {name}={value - low}, or pass absolute=True"
             )
         if self.call.dtype.kind != "f":
             return number
@@ -91,16 +111,17 @@ class PointCall:
     def apply(self, curve: Curve) -> Array:
         scale, source, result = self.scale, working(self.call.dtype), working(self.dtype)
         bounds = result_bounds(scale, self.call.dtype, self.dtype)
+        shifted = scale._replace(low=self.origin)
         if source.itemsize <= 2:
             first, last = map(int, scale[:2] if scale.checked else limits(source))
-            table_for = partial(_table, source, result, curve, scale, bounds, first, last)
+            table_for = partial(_table, source, result, curve, shifted, bounds, first, last)
             stage = table_stage(table_for, Bins(last - first + 1, first), self.dtype)
         elif curve.on_arrays is not None:
             stage = Stage(
-                partial(_by_arrays, curve.on_arrays, scale, bounds), self.dtype, scratch=64
+                partial(_by_arrays, curve.on_arrays, shifted, bounds), self.dtype, scratch=64
             )
         else:
-            stage = program_stage(*_program(source, result, curve, scale, bounds), self.dtype)
+            stage = program_stage(*_program(source, result, curve, shifted, bounds), self.dtype)
         return self.call.run(checked(stage, scale.check) if scale.checked else stage)
 
 

@@ -86,6 +86,7 @@ def equalize(
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -106,7 +107,7 @@ def equalize(
     >>> gf.equalize(np.array([[50, 51, 51, 52, 53]], np.uint8))
     array([[ 51, 153, 153, 204, 255]], dtype=uint8)
     """
-    call = toning_call(images, channel_axis, out, luminance)
+    call = toning_call(images, channel_axis, out, luminance, spatial_dims)
     statistics = _equalize_statistics(
         call, out_levels, stretch, luminance, levels, value_range, dtype
     )

@@ -42,6 +42,7 @@ def histogram(
     mask: Array = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Array:
     """How many pixels have each grey level: int64, shaped (batch axes..., channels if any, L).
@@ -56,7 +57,7 @@ def histogram(
     >>> gf.histogram(np.array([[0, 2, 2, 3]]), levels=4)
     array([1, 0, 2, 1])
     """
-    call = Call(images, channel_axis)
+    call = Call(images, channel_axis, axes=spatial_dims, flat=True)
     return run_statistics(_histogram_statistics(call, levels, value_range), call, mask)
 
 
@@ -64,6 +65,7 @@ def _powers(inputs: Sequence[Value], order: int, channels: int) -> list[Total]:
     """Of each value but NaN; from the second on, about the plane's centre in a table."""
     value, tracer = inputs[0].astype(FLOAT64), inputs[0].tracer
     counts = ~inputs[0].is_nan()
+    counts = counts & (inputs[1] != 0) if len(inputs) > 1 else counts
     if order > 1:
         plane = tracer.position("image") * channels + tracer.position("channel")
         value = reduce(operator.mul, [value - tracer.table(0, FLOAT64)(plane)] * order)
@@ -72,7 +74,9 @@ def _powers(inputs: Sequence[Value], order: int, channels: int) -> list[Total]:
 
 def _power_sums(order: int, planes: Array, mask: Array, known: Known) -> Array:
     return reduce_pixels(
-        [planes], PixelProgram(_powers, (order, planes.shape[-1])), [known.get("result")]
+        [planes] if mask is None else [planes, mask],
+        PixelProgram(_powers, (order, planes.shape[-1])),
+        [known.get("result")],
     )
 
 
@@ -89,7 +93,15 @@ def _moment_statistics(call: Call, order: int) -> Statistics:
 
 
 @operation(TOPIC, "other", after_statistics, {"order": 2})
-def moment(images: Array, order: int, *, channel_axis: ChannelAxis = "auto") -> Array:
+@on_histograms
+def moment(
+    images: Array,
+    order: int,
+    *,
+    mask: Array = None,
+    spatial_dims: int | None = None,
+    channel_axis: ChannelAxis = "auto",
+) -> Array:
     """The mean, or a central moment, of each image and channel as float64. NaN is left out.
 
     Parameters
@@ -102,8 +114,8 @@ def moment(images: Array, order: int, *, channel_axis: ChannelAxis = "auto") -> 
     >>> float(gf.moment(np.array([[1, 3, 5, 7]], np.uint8), 2))
     5.0
     """
-    call = Call(images, channel_axis)
-    return run_statistics(_moment_statistics(call, order), call)
+    call = Call(images, channel_axis, axes=spatial_dims, flat=True)
+    return run_statistics(_moment_statistics(call, order), call, mask)
 
 
 def _destinations(table: Any, levels: int) -> np.ndarray[Any, Any]:

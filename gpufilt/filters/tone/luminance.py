@@ -17,8 +17,12 @@ from gpufilt.lang.values import Value, clamp, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 
-def toning_call(images: Array, channel_axis: ChannelAxis, out: Array, luminance: bool) -> Call:
-    call = Call(images, channel_axis, out, joint=checks.flag("luminance", luminance))
+def toning_call(
+    images: Array, channel_axis: ChannelAxis, out: Array, luminance: bool, axes: int | None = None
+) -> Call:
+    """A volume's slices come one below the other."""
+    joint = checks.flag("luminance", luminance)
+    call = Call(images, channel_axis, out, joint=joint, axes=axes, flat=True)
     if luminance and (call.layout.channel_axis is None or call.layout.planes[3] not in (3, 4)):
         raise ValueError(
             "luminance=True needs an axis of 3 (RGB) or 4 (RGBA) channels, but images of shape "

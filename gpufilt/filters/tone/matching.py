@@ -103,9 +103,9 @@ def _reference_channels(layout: Layout, shape: tuple[int, ...], luminance: bool)
     if layout.channel_axis is not None:
         axis = layout.channel_axis - len(layout.shape)
         allowed = (3, 4) if luminance else (1, layout.shape[axis])
-        if len(shape) >= max(3, -axis) and shape[axis] in allowed:
+        if len(shape) >= max(min(layout.axes, 2) + 1, -axis) and shape[axis] in allowed:
             return axis
-    columns = layout.shape[layout.image_axes[1]]
+    columns = layout.shape[layout.image_axes[-1]]
     if len(shape) > 2 and shape[-1] <= MAX_INTERLEAVED < columns:
         raise ValueError(
             f"reference, of shape {shape}, must be grey or have the channels of the images, "
@@ -116,7 +116,7 @@ def _reference_channels(layout: Layout, shape: tuple[int, ...], luminance: bool)
 
 def _reference_call(call: Call, reference: Any, bins: Binning, luminance: bool) -> Call:
     array, scale = call.companion(reference, "reference"), bins.scale
-    if array.ndim < 2 or (array.size == 0 and call.images.size):
+    if array.ndim < min(call.axes, 2) or (array.size == 0 and call.images.size):
         raise ValueError(f"reference must be an image with pixels, not shape {array.shape}")
     axis = _reference_channels(call.layout, array.shape, luminance)
     if bins.floating or scale is None:
@@ -133,7 +133,8 @@ def _reference_call(call: Call, reference: Any, bins: Binning, luminance: bool) 
                     f"{scale.low} to {scale.high}"
                 )
         array = array.astype(call.dtype)
-    return Call(array, axis, joint=luminance)
+    axes = min(call.axes, array.ndim - (axis is not None))  # one image may serve a volume
+    return Call(array, axis, joint=luminance, axes=axes, flat=True)
 
 
 def _count_reference(other: Call, bins: Binning, luminance: bool) -> tuple[Array, Array]:
@@ -246,6 +247,7 @@ def match_histogram(
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -271,6 +273,6 @@ def match_histogram(
     >>> gf.match_histogram(image, np.array([[10, 20, 20, 90]], np.uint8))
     array([[90, 10, 20, 20]], dtype=uint8)
     """
-    call = toning_call(images, channel_axis, out, luminance)
+    call = toning_call(images, channel_axis, out, luminance, spatial_dims)
     arguments = reference, histogram, rounded, luminance, levels, value_range, dtype
     return run_statistics(_match_statistics(call, *arguments), call, mask)

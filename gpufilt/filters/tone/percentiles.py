@@ -67,7 +67,7 @@ def _interpolated(values: Array, shares: Array) -> Array:
 def _by_sorting(
     percentiles: np.ndarray[Any, Any], planes: Array, mask: Array, known: Known
 ) -> Array:
-    ordered = sorted_planes(planes)
+    ordered = sorted_planes(planes, mask)
     ranks, shares = _ranks(percentiles, (ordered < np.inf).sum(axis=-1))
     return _interpolated(library(planes).take_along_axis(ordered, ranks, -1), shares)
 
@@ -93,7 +93,7 @@ def _count_digits(shift: int, planes: Array, mask: Array, known: Known) -> Array
     """(images, channels, histograms, digits)"""
     if planes.itemsize <= 2:
         bins = Bins(256**planes.itemsize, limits(planes.dtype)[0])
-        return count_levels(planes, bins)[:, :, None]
+        return count_levels(planes, bins, mask)[:, :, None]
     xp, (count, _, _, channels) = library(planes), planes.shape
     prefixes = known.get("prefixes", xp.zeros((count, channels, _SOUGHT), np.int64))
     prefixes = prefixes.astype(f"u{planes.itemsize}")[:, None, None]
@@ -102,7 +102,8 @@ def _count_digits(shift: int, planes: Array, mask: Array, known: Known) -> Array
         slots = empty(planes, planes[images, rows].shape, np.int32)
         inputs = [planes[images, rows], *(prefixes[images, ..., at] for at in range(_SOUGHT))]
         run_pixels(inputs, slots, PixelProgram(_slot), (shift,))
-        counts[images] += count_levels(slots, Bins(counts.shape[2]))
+        marks = None if mask is None else (mask[images] if len(mask) > 1 else mask)[:, rows]
+        counts[images] += count_levels(slots, Bins(counts.shape[2]), marks)
     return counts[..., :-1].reshape(count, channels, _SOUGHT, _DIGITS)
 
 

@@ -63,12 +63,12 @@ def _parse_points(point: PointCall, points: Any) -> list[tuple[float, float, flo
     if not isinstance(points, tuple | list):
         raise TypeError(f"points must be a sequence of (r, s) pairs, not {points!r}")
     pairs = [checks.pair("each of points", item, "(r, s)") for item in points]
-    knots = [(checks.number("r in points", r, 0, point.top), s) for r, s in pairs]
+    knots = [(checks.number("r in points", r, point.bottom, point.top), s) for r, s in pairs]
     knots = [(r, checks.number("s in points", s)) for r, s in knots]
     if any(later[0] < earlier[0] for earlier, later in pairwise(knots)):
         raise ValueError(f"points must be in rising order of r, not {points!r}")
-    if not knots or knots[0][0] > 0:
-        knots.insert(0, (0, 0))
+    if not knots or knots[0][0] > point.bottom:
+        knots.insert(0, (point.bottom, point.bottom))
     if knots[-1][0] < point.top:
         knots.append((point.top, point.top))
     steps = {earlier[0] for earlier, later in pairwise(knots) if earlier[0] == later[0]}
@@ -114,6 +114,7 @@ def linear(
     gain: float = 1,
     offset: float = 0,
     *,
+    absolute: bool | None = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
@@ -137,6 +138,7 @@ def linear(
     array([[  0, 190, 255]], dtype=uint8)
     """
     point = PointCall(images, levels, value_range, dtype, channel_axis, out)
+    point.choose_origin(absolute, "gain and offset")
     return point.apply(Curve(_line, (checks.number("gain", gain), checks.number("offset", offset))))
 
 
@@ -201,6 +203,7 @@ def gamma(
     gain: float = 1,
     offset: float = 0,
     *,
+    absolute: bool | None = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
@@ -226,8 +229,11 @@ def gamma(
     array([[  0, 128, 255]], dtype=uint8)
     """
     point = PointCall(images, levels, value_range, dtype, channel_axis, out)
-    exponent, top = checks.positive("gamma", gamma), point.top
     gain, offset = checks.number("gain", gain), checks.number("offset", offset)
+    point.choose_origin(absolute, "gain and offset" if (gain, offset) != (1, 0) else None)
+    exponent, top = checks.positive("gamma", gamma), point.top
+    if top <= 0:
+        raise ValueError(f"absolute=True needs a grey scale that ends above 0, not at {top}")
     if exponent == 1:  # the only exponent that gives many exact halves, which must stay exact
         return point.apply(Curve(_line, (gain, top * offset * gain)))
     arithmetic = "float32" if offset >= 0 and exponent <= 16 else "float64"
@@ -239,6 +245,7 @@ def piecewise_linear(
     images: Array,
     points: Sequence[tuple[float, float]],
     *,
+    absolute: bool | None = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
@@ -260,6 +267,7 @@ def piecewise_linear(
     array([[ 10,  20, 120, 255]], dtype=uint8)
     """
     point = PointCall(images, levels, value_range, dtype, channel_axis, out)
+    point.choose_origin(absolute, "the points")
     segments = _parse_points(point, points)
     curve = Curve(_segments, tuple(number for segment in segments for number in segment))
     if len(segments) > _MOST_TRACED_SEGMENTS:

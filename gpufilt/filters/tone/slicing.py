@@ -56,6 +56,7 @@ def slice_levels(
     value: float | None = None,
     background: float | None = None,
     *,
+    absolute: bool | None = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
@@ -80,6 +81,7 @@ def slice_levels(
     array([[ 10, 255, 255, 200]], dtype=uint8)
     """
     point = PointCall(images, levels, value_range, dtype, channel_axis, out)
+    point.choose_origin(absolute, "low and high")
     band = point.level("low", low), point.level("high", high)
     if low > high:
         raise ValueError(f"low must be at most high, which is {high}, not {low}")

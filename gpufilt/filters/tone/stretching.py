@@ -84,9 +84,11 @@ def rescale(
     images: Array,
     percentiles: tuple[float, float] = (0, 100),
     *,
+    mask: Array = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -96,6 +98,9 @@ def rescale(
 
     Parameters
     ----------
+    mask : array, optional
+        Only its true pixels are counted. It has the shape of one image, or the images', with or
+        without channels.
     percentiles : (low, high)
         Those of the finite values, interpolated as by NumPy, that become black and white. Values
         beyond them are clipped, floats too.
@@ -112,5 +117,7 @@ def rescale(
     >>> gf.rescale(np.array([[1000, 1200, 2000]], np.uint16), dtype="uint8")
     array([[  0,  51, 255]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
-    return run_statistics(_rescale_statistics(call, percentiles, levels, value_range, dtype), call)
+    call = Call(images, channel_axis, out, axes=spatial_dims, flat=True)
+    return run_statistics(
+        _rescale_statistics(call, percentiles, levels, value_range, dtype), call, mask
+    )

@@ -98,8 +98,8 @@ def _threshold_statistics(
     return statistics._replace(dtype=result_type, apply=apply)
 
 
-def _at_least(maths: Maths, r: Any, level: Any, top: Any) -> Any:
-    return maths.where(r >= level, top, 0.0)
+def _at_least(maths: Maths, r: Any, level: Any, top: Any, bottom: Any) -> Any:
+    return maths.where(r >= level, top, bottom)
 
 
 def _threshold_reach(arguments: Arguments) -> Reach | None:
@@ -111,9 +111,12 @@ def threshold(
     images: Array,
     level: float | Literal["otsu"],
     *,
+    absolute: bool | None = None,
+    mask: Array = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -121,6 +124,9 @@ def threshold(
 
     Parameters
     ----------
+    mask : array, optional
+        For 'otsu', only its true pixels are counted. It has the shape of one image, or the
+        images', with or without channels.
     level : float or 'otsu'
         It counts from the bottom of the grey scale: in int16, the pixel value 0 is level 32768.
         With 'otsu', each image and channel is white above its own `otsu_threshold`.
@@ -134,10 +140,12 @@ def threshold(
     """
     if isinstance(level, str):
         checks.choice("level, if it is no number,", level, ("otsu",))
-        call = Call(images, channel_axis, out)
-        return run_statistics(_threshold_statistics(call, levels, value_range, dtype), call)
-    point = PointCall(images, levels, value_range, dtype, channel_axis, out)
-    return point.apply(Curve(_at_least, (point.level("level", level), point.top)))
+        checks.flag("absolute", absolute is not None and absolute)
+        call = Call(images, channel_axis, out, axes=spatial_dims, flat=True)
+        return run_statistics(_threshold_statistics(call, levels, value_range, dtype), call, mask)
+    point = PointCall(images, levels, value_range, dtype, channel_axis, out, spatial_dims)
+    point.choose_origin(absolute, "level and the result")
+    return point.apply(Curve(_at_least, (point.level("level", level), point.top, point.bottom)))
 
 
 @operation(binning.TOPIC, "other", after_statistics)
@@ -148,6 +156,7 @@ def otsu_threshold(
     mask: Array = None,
     levels: int | None = None,
     value_range: ValueRange | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Array:
     """The pixel value t that best separates the pixels <= t from those > t (Otsu, 1979).
@@ -164,5 +173,5 @@ def otsu_threshold(
     >>> int(gf.otsu_threshold(np.array([[10, 20, 200, 210]], np.uint8)))
     20
     """
-    call = Call(images, channel_axis)
+    call = Call(images, channel_axis, axes=spatial_dims, flat=True)
     return run_statistics(_otsu_statistics(call, levels, value_range), call, mask)

@@ -15,7 +15,7 @@ from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, staged_value
 from gpufilt.core.regions import Region
 from gpufilt.lang.graph import Node
-from gpufilt.lang.window import TracedWindow, WindowProgram, trace_window
+from gpufilt.lang.window import TracedWindow, WindowProgram, alone, trace_window
 
 # As in taps.cu.
 _TILE_ROWS, _TILE_WIDTH = 8, 32
@@ -73,9 +73,8 @@ def _plan(
     own = [(n, "place.channel") for n in range(len(outs))]
     every = [(n, str(channel)) for n, (_, count) in enumerate(outs) for channel in range(count)]
     stores = every if program.joint else own
-    traced = trace_window(program, [x[0] for x in inputs], [outs[n][0] for n, _ in stores], 1, 0)
-    if traced.rows > 1 or traced.nan_graph is not None:
-        raise NotImplementedError("taps.cu runs programs of one row that see to NaN themselves")
+    sources, results = [x[0] for x in inputs], [outs[n][0] for n, _ in stores]
+    traced = trace_window(alone(program), sources, results, 1, 0)
     indices: dict[str, str] = {}
 
     def tap(node: Node, found: Sequence[str]) -> str:

@@ -1,0 +1,173 @@
+"""``mask=`` for window operations: pixels that it leaves out count in no window, and stay.
+
+An operation only has to offer ``nan_policy="omit"``. Band by band, it gets floats in which those
+pixels are NaN.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from array_api_compat import is_dask_array
+
+from gpufilt.backends.primitives.programs import run_pixels
+from gpufilt.core.arrays import Array, clean, empty, library, on_gpu
+from gpufilt.core.borders import Border
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, working
+from gpufilt.core.interchange import adopt
+from gpufilt.core.regions import Region
+from gpufilt.core.tiling import cached_bands, stretch
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Call, Plan
+from gpufilt.engine.chains import run_stages
+from gpufilt.engine.extension import Method
+from gpufilt.engine.stage import Stage
+from gpufilt.engine.statistics import align_mask, mask_planes
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value, where
+
+_EXACT_INTEGERS = 2**53
+
+Direct = Callable[[Array, Array, Array, Region], None]
+"""Takes a source, its mask as uint8, the result and its region, and does all that a mask asks."""
+
+
+def run_masked(
+    call: Call,
+    mask: Any,
+    border: Border,
+    stage_for: Callable[[Border], Stage],
+    *,
+    picks: bool = False,
+    direct: Callable[[], Direct | None] | None = None,
+    then: Callable[[Array, Array], None] | None = None,
+) -> Array:
+    """The result of ``stage_for(border)``, in which only the true pixels of ``mask`` count.
+
+    ``picks`` says that results are input values, and the stage writes its source's type.
+    ``direct`` may offer a faster way. ``then`` goes on from a masked result, given its source.
+    """
+    stage = stage_for(border)
+    if mask is None:
+        return call.run(stage)
+    mask = align_mask(mask if is_dask_array(mask) else adopt(mask, "mask"), call.layout)
+    if call.is_outline:
+        return Plan(call.layout, stage._replace(is_whole=True, folds=False), mask)
+    mask = call.companion(mask, "mask")
+    marks = mask_planes(mask, call.layout, False) if call.images.size else mask
+    shortcut, by_nan = direct and direct(), _ByNan(stage_for, border.unkept(), picks)
+
+    def compute(source: Array, result: Array, region: Region) -> None:
+        (above, *_), (below, *_) = stage.reach
+        held, wraps = source.itemsize if shortcut else 8, border.modes[0] == "wrap"
+        for images, rows in cached_bands(source, held, 8 * (above + below)):
+            _, pieces, inner = stretch(source.shape[1], rows, above, below, wraps)
+            block = _joined(source[images], pieces)
+            own = _joined(marks if len(marks) == 1 else marks[images], pieces)
+            if len(own) < len(block):
+                own = clean(library(own).broadcast_to(own, block.shape))
+            place = Region((inner.start,), (rows.start,), images)
+            (shortcut or by_nan)(block, own, result[images, rows], place)
+        if then is not None:
+            then(source, result)
+
+    whole = stage._replace(compute=compute, scratch=0, is_whole=True, folds=False, point=None)
+    return call.run(whole, reads=[marks])
+
+
+def run_partial(
+    call: Call, mask: Any, border: Border, method: Method, reach: Reach, dtype: DType
+) -> Array:
+    """``run_masked`` for a method that writes its result once, through a primitive that folds."""
+
+    def stage_for(border: Border) -> Stage:
+        def compute(source: Array, result: Array, region: Region) -> None:
+            method(source, result, border, region)
+
+        return Stage(compute, dtype, reach, border, folds=True)
+
+    return run_masked(call, mask, border, stage_for)
+
+
+def _joined(images: Array, pieces: Sequence[slice]) -> Array:
+    parts = [images[:, piece] for piece in pieces]
+    return parts[0] if len(parts) == 1 else library(images).concatenate(parts, 1)
+
+
+def replace_masked(source: Array, marks: Array, value: float, dtype: DType) -> Array:
+    """A copy in ``dtype``, with ``value`` where ``marks`` is 0."""
+    result = empty(source, source.shape, dtype)
+    run_pixels([source, marks], result, PixelProgram(_replaced, (dtype.name,)), [value])
+    return result
+
+
+def restore_masked(
+    source: Array, marks: Array, found: Array, result: Array, region: Region
+) -> None:
+    """``found`` into ``result``, which it may be, but the source's pixel where ``marks`` is 0."""
+    inputs = [region.crop(source, result), region.crop(marks, result), found]
+    run_pixels(inputs, result, PixelProgram(_restored, (result.dtype.name,)))
+
+
+class _ByNan(NamedTuple):
+    stage_for: Callable[[Border], Stage]
+    border: Border
+    picks: bool
+
+    def __call__(self, source: Array, marks: Array, result: Array, region: Region) -> None:
+        if self.picks and source.dtype.kind != "f" and source.itemsize == 8 and _is_huge(source):
+            self._by_order(source, marks, result, region)
+            return
+        floats = float_result(source.dtype)
+        sums = FLOAT64 if FLOAT64 in (floats, float_result(result.dtype)) else FLOAT32
+        found = empty(source, result.shape, floats if self.picks else sums)
+        holed = replace_masked(source, marks, np.nan, floats)
+        self._run(self.border._replace(omit_nan=True), holed, found, region)
+        if not self.border.omit_nan and self._may_meet_nan(source, marks):
+            spread = empty(source, found.shape, found.dtype)
+            self._run(self.border, replace_masked(source, marks, 0, floats), spread, region)
+            run_pixels([spread, found], found, PixelProgram(_unless_nan))
+        restore_masked(source, marks, found, result, region)
+
+    def _run(self, border: Border, source: Array, result: Array, region: Region) -> None:
+        stage = self.stage_for(border)
+        run_stages([stage._replace(dtype=working(result.dtype))], source, result, region)
+
+    def _may_meet_nan(self, source: Array, marks: Array) -> bool:
+        """One that the mask leaves in. Looking would wait for a GPU."""
+        if self.border.cval != self.border.cval:
+            return True
+        if source.dtype.kind != "f":
+            return False
+        return on_gpu(source) or bool((np.isnan(source) & marks.view(bool)).any())
+
+    def _by_order(self, source: Array, marks: Array, result: Array, region: Region) -> None:
+        """No float holds these integers, but one holds the place of each among the others."""
+        xp, cval = library(source), source.dtype.type(self.border.cval)
+        values = xp.unique(xp.concatenate([source.reshape(-1), xp.full(1, cval)]))
+        outside = int(xp.searchsorted(values, xp.full(1, cval))[0])
+        places = xp.searchsorted(values, source.reshape(-1)).reshape(source.shape)
+        found = empty(source, result.shape, places.dtype)
+        self._replace(border=self.border._replace(cval=outside))(places, marks, found, region)
+        result[...] = values[found]
+
+
+def _is_huge(source: Array) -> bool:
+    return max(-int(source.min()), int(source.max())) > _EXACT_INTEGERS
+
+
+def _replaced(inputs: Sequence[Value], kind: str) -> Value:
+    pixel, mark = inputs
+    return where(mark != 0, pixel.astype(kind), pixel.tracer.parameter(0, kind))
+
+
+def _restored(inputs: Sequence[Value], kind: str) -> Value:
+    pixel, mark, found = inputs
+    counts = mark != 0
+    if found.dtype.kind == "f" and np.dtype(kind).kind != "f":
+        counts &= ~found.is_nan()  # an empty window gives an integer pixel itself
+    return where(counts, found.saturate(kind), pixel.saturate(kind))
+
+
+def _unless_nan(inputs: Sequence[Value]) -> Value:
+    return where(inputs[0].is_nan(), inputs[0], inputs[1])
