@@ -116,7 +116,7 @@ IMAGE = np.zeros((5, 5), np.uint8)
 @pytest.mark.parametrize(
     ("images", "arguments", "message"),
     [
-        (np.ma.masked_array(IMAGE), {}, "nan_policy.*mask"),
+        (np.ma.masked_array(IMAGE), {}, "masked array, but max_median cannot"),
         (IMAGE[0], {}, "at least two axes"),
         (IMAGE.astype(complex), {}, "images has dtype complex128"),
         ("scan.png", {}, "read_image"),

@@ -132,7 +132,7 @@ BEFORE_A_POINT_STEP = [check for check in checks(LOCAL) if check.changes] + [
 @pytest.mark.parametrize("check", BEFORE_A_POINT_STEP, ids=lambda check: str(check)[:50])
 def test_each_algorithm_of_a_gpu_takes_a_point_step_after_it(emulator, check):
     images = gf.to_device(check.images()[0, :20, :24], "cuda")
-    pipeline = gf.Pipeline(step_of(check), "linear:gain=0.5,dtype=float32")
+    pipeline = gf.Pipeline(step_of(check), "linear:gain=0.5,absolute=false,dtype=float32")
     assert_same(pipeline(images).get(), separately(pipeline, images).get())
 
 

@@ -7,6 +7,9 @@ from gpufilt.filters.tone import percentiles
 from tests.reference.windows import by_plane
 from tests.support import assert_same, random_image
 
+# These tests are of the released meaning, which is kept when absolute= is left unsaid.
+pytestmark = pytest.mark.filterwarnings("ignore:the grey scale starts at")
+
 
 def cases(top):
     """(name, arguments, formula of r) on a grey scale from 0 to ``top``."""
