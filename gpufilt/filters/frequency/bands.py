@@ -9,14 +9,15 @@ import numpy as np
 
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
+from gpufilt.core.space import spatial_dims_of
 from gpufilt.filters.frequency.function import Transfer, derived
 from gpufilt.filters.frequency.grid import Points
 from gpufilt.filters.frequency.spelling import spelled
 
 Shape: TypeAlias = Literal["ideal", "butterworth", "gaussian"]
-Frequencies: TypeAlias = tuple[float, float] | Sequence[tuple[float, float]]
+Frequencies: TypeAlias = tuple[float, ...] | Sequence[tuple[float, ...]]
 
-_CORNER = 0.71  # the distance of the spectrum's corners, rounded up
+CORNER = 0.71  # the distance of the spectrum's corners, rounded up
 _SLACK = 1 + 1e-12  # keeps a frequency that lies on an ideal filter's edge from rounding off it
 
 
@@ -111,7 +112,7 @@ def notch(
     name, distance = _distance("width", width, radius)
     edge = _edge(shape, order, radius)
     text = spelled("notch", {"frequencies": centres, name: distance} | edge.arguments)
-    on_axes = all(0 in centre for centre in centres)
+    on_axes = all(np.count_nonzero(centre) <= 1 for centre in centres)
     return derived(text, partial(_notches, centres, distance, edge), even=on_axes)
 
 
@@ -134,9 +135,7 @@ def emphasis(
     )
 
 
-def _lowpass(
-    cutoff: float, edge: _Edge, points: Points, centre: tuple[float, float] = (0, 0)
-) -> Array:
+def _lowpass(cutoff: float, edge: _Edge, points: Points, centre: Sequence[float] = ()) -> Array:
     ratio = points.squared_distance(edge.in_samples, centre) / cutoff / cutoff
     if edge.shape == "ideal":
         return (ratio <= _SLACK).astype(np.float64)
@@ -157,11 +156,13 @@ def _bandreject(low: float, high: float, edge: _Edge, points: Points) -> Array:
 
 
 def _notches(
-    centres: Sequence[tuple[float, float]], width: float, edge: _Edge, points: Points
+    centres: Sequence[tuple[float, ...]], width: float, edge: _Edge, points: Points
 ) -> Array:
     gains = points.xp.ones((1, 1))
-    for down, across in centres:
-        for centre in ((down, across), (-down, -across)):
+    for own in centres:
+        if len(own) > len(points.indices):
+            raise ValueError(f"frequencies such as {own} need spatial_dims={len(own)}")
+        for centre in (own, [-f for f in own]):
             gains = gains * (1 - _lowpass(width, edge, points, centre))
     return gains
 
@@ -197,21 +198,25 @@ def _distance(name: str, value: float | None, radius: float | None) -> tuple[str
 
 def _frequency(name: str, value: float, as_radius: str) -> float:
     value = checks.number(name, value, 0)
-    if value > _CORNER:
+    if value > CORNER:
         hint = f"; for a distance in samples of the grid, pass radius={as_radius}"
         raise ValueError(
             f"{name} is in cycles per pixel, where 0.5 is the Nyquist frequency, and must be at "
-            f"most {_CORNER}, not {value:g}{hint if value >= 1 else ''}"
+            f"most {CORNER}, not {value:g}{hint if value >= 1 else ''}"
         )
     return value
 
 
-def _centres(frequencies: Any) -> tuple[tuple[float, float], ...]:
+def _centres(frequencies: Any) -> tuple[tuple[float, ...], ...]:
     listed = frequencies.tolist() if hasattr(frequencies, "tolist") else frequencies
     if not isinstance(listed, tuple | list):
         raise TypeError(f"frequencies must be a list of pairs (f_row, f_col), not {frequencies!r}")
     if listed and np.isscalar(listed[0]):
         listed = [listed]
-    pairs = [checks.pair("each of frequencies", item, "(f_row, f_col)") for item in listed]
+    meaning = "(f_row, f_col), or for a volume (f_slice, f_row, f_col)"
+    pairs = [
+        x if spatial_dims_of({"size": x}) == 3 else checks.pair("each of frequencies", x, meaning)
+        for x in listed
+    ]
     check = partial(checks.number, "each of frequencies, in cycles per pixel,", low=-0.5, high=0.5)
-    return tuple((check(down), check(across)) for down, across in pairs)
+    return tuple(tuple(map(check, centre)) for centre in pairs)

@@ -68,10 +68,10 @@ def _motion(shift: tuple[float, float], points: Points) -> Array:
 
 
 def _turbulence(k: float, points: Points) -> Array:
-    down, across = points.scaled(points.grid.image)
+    down, across = points.scaled(points.grid.image[-2:])
     return points.xp.exp(-k * (down**2 + across**2) ** (5 / 6))
 
 
 def _gaussian(sigma: float, points: Points) -> Array:
-    down, across = (points.xp.exp(-2 * (math.pi * f) ** 2) for f in points.scaled((sigma, sigma)))
-    return down * across
+    frequencies = points.scaled([sigma] * len(points.indices))
+    return math.prod(points.xp.exp(-2 * (math.pi * f) ** 2) for f in frequencies)

@@ -1,11 +1,15 @@
 """Filters in the frequency domain."""
 
+from typing import NamedTuple
+
 from numpy.typing import DTypeLike
 
+from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
+from gpufilt.core.space import Spacing, parse_spacing
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.frequency import bands
@@ -18,6 +22,25 @@ from gpufilt.filters.frequency.recipe import GridMode, apply_transfer
 TOPIC = "Frequency domain"
 
 
+class _Units(NamedTuple):
+    """Transfer functions count in cycles per pixel of the finest axis."""
+
+    finest: float
+    relative: tuple[float, ...]
+
+    @classmethod
+    def of(cls, spacing: Spacing, axes: int) -> "_Units":
+        steps = parse_spacing(spacing, axes)
+        finest = min(steps[-axes:])
+        return cls(finest, tuple(x / finest for x in steps) if len(set(steps[-axes:])) > 1 else ())
+
+    def per_pixel(self, name: str, frequency: float | None) -> float | None:
+        if frequency is None or self.finest == 1:
+            return frequency
+        own = checks.number(name, frequency, 0, bands.CORNER / self.finest)
+        return min(own * self.finest, bands.CORNER)
+
+
 @operation(TOPIC, "float", whole_image, {"transfer": "emphasis(0.1)"})
 def frequency_filter(
     images: Array,
@@ -26,6 +49,7 @@ def frequency_filter(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -47,7 +71,7 @@ def frequency_filter(
     >>> gf.frequency_filter(np.full((1, 4), 10, np.uint8), 3 * gf.transfer.lowpass(0.1)).round()
     array([[30., 30., 30., 30.]], dtype=float32)
     """
-    call = Call(images, channel_axis, out)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
     gains = as_transfer("transfer", transfer)
     return apply_transfer(call, gains, mode, cval, float_result(call.dtype, dtype))
 
@@ -63,6 +87,8 @@ def fft_lowpass(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -88,9 +114,12 @@ def fft_lowpass(
     >>> gf.fft_lowpass(waves, 0.3, "ideal", mode="wrap")
     array([[120, 100,  80, 100, 120, 100,  80, 100]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
-    transfer = bands.lowpass(cutoff, shape, order, radius=radius)
-    return apply_transfer(call, transfer, mode, cval, same_result(call.dtype, dtype))
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    units = _Units.of(spacing, call.axes)
+    transfer = bands.lowpass(units.per_pixel("cutoff", cutoff), shape, order, radius=radius)
+    return apply_transfer(
+        call, transfer, mode, cval, same_result(call.dtype, dtype), spacing=units.relative
+    )
 
 
 @operation(TOPIC, "float", whole_image, {"cutoff": 0.1})
@@ -104,6 +133,8 @@ def fft_highpass(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -128,9 +159,12 @@ def fft_highpass(
     >>> gf.fft_highpass(waves, 0.3, "ideal", mode="wrap")[0, :4].round()
     array([ 10., -10.,  10., -10.], dtype=float32)
     """
-    call = Call(images, channel_axis, out)
-    transfer = bands.highpass(cutoff, shape, order, radius=radius)
-    return apply_transfer(call, transfer, mode, cval, float_result(call.dtype, dtype))
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    units = _Units.of(spacing, call.axes)
+    transfer = bands.highpass(units.per_pixel("cutoff", cutoff), shape, order, radius=radius)
+    return apply_transfer(
+        call, transfer, mode, cval, float_result(call.dtype, dtype), spacing=units.relative
+    )
 
 
 @operation(TOPIC, "same", whole_image, {"low": 0.1, "high": 0.2})
@@ -145,6 +179,8 @@ def fft_bandreject(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -172,9 +208,14 @@ def fft_bandreject(
     >>> gf.fft_bandreject(waves, 0.2, 0.3, "ideal", mode="wrap")[0, :4]
     array([110,  90, 110,  90], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
-    transfer = bands.bandreject(low, high, shape, order, radius=radius)
-    return apply_transfer(call, transfer, mode, cval, same_result(call.dtype, dtype))
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    units = _Units.of(spacing, call.axes)
+    transfer = bands.bandreject(
+        units.per_pixel("low", low), units.per_pixel("high", high), shape, order, radius=radius
+    )
+    return apply_transfer(
+        call, transfer, mode, cval, same_result(call.dtype, dtype), spacing=units.relative
+    )
 
 
 @operation(TOPIC, "float", whole_image, {"low": 0.1, "high": 0.2})
@@ -189,6 +230,8 @@ def fft_bandpass(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -215,9 +258,14 @@ def fft_bandpass(
     >>> gf.fft_bandpass(waves, 0.2, 0.3, "ideal", mode="wrap")[0, ::2].round()
     array([ 20., -20.,  20., -20.], dtype=float32)
     """
-    call = Call(images, channel_axis, out)
-    transfer = bands.bandpass(low, high, shape, order, radius=radius)
-    return apply_transfer(call, transfer, mode, cval, float_result(call.dtype, dtype))
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    units = _Units.of(spacing, call.axes)
+    transfer = bands.bandpass(
+        units.per_pixel("low", low), units.per_pixel("high", high), shape, order, radius=radius
+    )
+    return apply_transfer(
+        call, transfer, mode, cval, float_result(call.dtype, dtype), spacing=units.relative
+    )
 
 
 @operation(TOPIC, "same", whole_image, {"frequencies": ((0.1, 0.2),), "width": 0.02})
@@ -232,6 +280,7 @@ def fft_notch(
     mode: GridMode = "wrap",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -258,7 +307,7 @@ def fft_notch(
     >>> gf.fft_notch(waves, (0, 0.25), 0.01)[0, :4]
     array([110,  90, 110,  90], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
     transfer = bands.notch(frequencies, width, shape, order, radius=radius)
     return apply_transfer(call, transfer, mode, cval, same_result(call.dtype, dtype))
 
@@ -270,6 +319,8 @@ def fft_laplacian(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -285,8 +336,12 @@ def fft_laplacian(
     >>> gf.fft_laplacian(np.array([[2, 0]], np.uint8), mode="wrap").round(2)
     array([[-9.87,  9.87]], dtype=float32)
     """
-    call = Call(images, channel_axis, out)
-    return apply_transfer(call, bands.laplacian(), mode, cval, float_result(call.dtype, dtype))
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    units = _Units.of(spacing, call.axes)
+    gains = bands.laplacian() if spacing is None else bands.laplacian() * units.finest**-2
+    return apply_transfer(
+        call, gains, mode, cval, float_result(call.dtype, dtype), spacing=units.relative
+    )
 
 
 @operation(TOPIC, "same", whole_image, {"cutoff": 0.05})
@@ -300,6 +355,8 @@ def homomorphic(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
+    spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -327,8 +384,9 @@ def homomorphic(
     >>> gf.homomorphic(np.full((1, 4), 99, np.uint8), 0.1)
     array([[9, 9, 9, 9]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
-    transfer = bands.emphasis(cutoff, low, high, radius=radius)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    units = _Units.of(spacing, call.axes)
+    transfer = bands.emphasis(units.per_pixel("cutoff", cutoff), low, high, radius=radius)
     result = same_result(call.dtype, dtype)
     detour = through_logarithm(call.dtype, result, cval)
-    return apply_transfer(call, transfer, mode, cval, result, detour=detour)
+    return apply_transfer(call, transfer, mode, cval, result, detour=detour, spacing=units.relative)

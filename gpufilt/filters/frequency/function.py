@@ -12,6 +12,7 @@ import numpy as np
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.extras import import_extra
+from gpufilt.core.space import per_axis, spatial_dims_of
 from gpufilt.core.windows import Size, parse_window
 from gpufilt.filters.frequency.grid import Grid, Points, centred
 
@@ -61,6 +62,11 @@ class Transfer:
     def __init__(self, text: str, on_grid: Callable[[Grid], Response], traits: Traits) -> None:
         self._text, self._on_grid, self._traits = text, on_grid, traits
 
+    @property
+    def ndim(self) -> int:
+        """The axes of the arrays that it holds; 2 if there are none."""
+        return max(map(len, self._traits.psf_shapes + self._traits.grid_shapes), default=2)
+
     def __str__(self) -> str:
         return self._text
 
@@ -97,9 +103,11 @@ class Transfer:
         for own in self._traits.grid_shapes:
             if own != sides:
                 raise ValueError(f"shape must be that of this function's array, {own}, not {sides}")
+        if self.ndim > len(sides) or len(image) != len(sides):
+            raise ValueError(f"shape and image_shape must have {max(self.ndim, len(sides))} sides")
         grid = Grid(sides, image, np.empty(0))
         with np.errstate(all="ignore"):
-            gains = self._on_grid(grid)(Points(grid, centred(sides[0]), centred(sides[1])))
+            gains = self._on_grid(grid)(Points(grid, tuple(map(centred, sides))))
         return np.broadcast_to(gains, sides).copy()
 
     def mask(
@@ -186,7 +194,6 @@ def _constant(gain: float, points: Points) -> Array:
     return points.xp.full((1, 1), gain)
 
 
-def _sides(name: str, shape: Size) -> tuple[int, int]:
-    is_pair = isinstance(shape, tuple | list | np.ndarray)
-    rows, columns = checks.pair(name, shape) if is_pair else (shape, shape)
-    return checks.integer(name, rows, 1), checks.integer(name, columns, 1)
+def _sides(name: str, shape: Size) -> tuple[int, ...]:
+    axes = spatial_dims_of({"size": shape})
+    return tuple(checks.integer(name, side, 1) for side in per_axis(name, shape, axes))

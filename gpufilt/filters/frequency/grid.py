@@ -1,5 +1,8 @@
-"""The grid that an image is transformed on, and frequencies on it."""
+"""The grid that an image or a volume is transformed on, and frequencies on it."""
 
+import functools
+import operator
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,47 +14,51 @@ Indices: TypeAlias = np.ndarray[Any, Any]
 
 
 class Grid(NamedTuple):
-    shape: tuple[int, int]
-    image: tuple[int, int]
+    shape: tuple[int, ...]
+    image: tuple[int, ...]
     """The sides of the image that lies on it."""
     like: Array
     """An array of the device on which gains are wanted."""
+    spacing: tuple[float, ...] = ()
+    """Of its samples, in units of the finest; none if that is the same on every axis."""
 
 
 class Points(NamedTuple):
-    """Rows and columns of a grid's spectrum: host indices, signed, with zero frequency at 0."""
+    """Part of a grid's spectrum: host indices for each axis, signed, with zero frequency at 0."""
 
     grid: Grid
-    rows: Indices
-    columns: Indices
+    indices: tuple[Indices, ...]
 
     @property
     def xp(self) -> ModuleType:
         return library(self.grid.like)
 
-    def scaled(self, sides: tuple[float, float]) -> tuple[Array, Array]:
-        """The frequencies in cycles per ``sides`` pixels, as a column and a row of float64."""
-        down = self.rows * sides[0] / self.grid.shape[0]
-        across = self.columns * sides[1] / self.grid.shape[1]
-        return upload(self.grid.like, down[:, None]), upload(self.grid.like, across[None])
+    def scaled(self, sides: Sequence[float]) -> tuple[Array, ...]:
+        """The frequencies in cycles per ``sides`` pixels, as float64 arrays that broadcast.
 
-    def squared_distance(
-        self, in_samples: bool = False, centre: tuple[float, float] = (0, 0)
-    ) -> Array:
+        Fewer sides than axes stand for the last ones.
+        """
+        own = zip(np.ix_(*self.indices)[::-1], sides[::-1], self.grid.shape[::-1], strict=False)
+        return tuple(upload(self.grid.like, at * side / n) for at, side, n in own)[::-1]
+
+    def squared_distance(self, in_samples: bool = False, centre: Sequence[float] = ()) -> Array:
         """D^2, in cycles per pixel or in samples of the grid; ``centre`` is in the former."""
-        sides = self.grid.shape if in_samples else (1, 1)
-        down, across = self.scaled(sides)
-        return (down - centre[0] * sides[0]) ** 2 + (across - centre[1] * sides[1]) ** 2
+        grid, axes = self.grid, len(self.indices)
+        sides = grid.shape if in_samples else [1 / step for step in grid.spacing or [1] * axes]
+        centre = [0] * (axes - len(centre)) + list(centre)
+        parts = zip(self.scaled(sides), centre, sides, strict=True)
+        return functools.reduce(operator.add, [(f - at * side) ** 2 for f, at, side in parts])
 
-    def pick(self, table: Array, rows: Indices, columns: Indices) -> Array:
-        """The given rows and columns of a table on the device."""
-        rows, columns = upload(table, rows), upload(table, columns)
-        return table.take(rows, axis=0).take(columns, axis=1)
+    def pick(self, table: Array, indices: Sequence[Indices]) -> Array:
+        """The given indices along each axis of a table on the device."""
+        for axis, own in enumerate(indices):
+            table = table.take(upload(table, own), axis=axis)
+        return table
 
     def mirrored(self) -> "Points":
         """The opposite frequencies. The Nyquist frequency is its own opposite."""
-        rows, columns = self.grid.shape
-        return Points(self.grid, signed(-self.rows, rows), signed(-self.columns, columns))
+        pairs = zip(self.indices, self.grid.shape, strict=True)
+        return Points(self.grid, tuple(signed(-own, side) for own, side in pairs))
 
 
 def signed(indices: Indices, length: int) -> Indices:

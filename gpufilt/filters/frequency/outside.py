@@ -5,6 +5,7 @@ frequencies that the blur would have removed, and Wiener's filter turns them int
 steps of conjugate gradients on the extension alone take them out.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -15,17 +16,26 @@ from gpufilt.core.arrays import Array, library
 from gpufilt.filters.frequency.function import Response, Transfer
 from gpufilt.filters.frequency.grid import Grid, Points
 from gpufilt.filters.frequency.plans import plan_for
-from gpufilt.filters.frequency.recipe import GridMode, filtered
+from gpufilt.filters.frequency.recipe import GridMode, filtered, grid_modes
 from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.values import Value
 
 
-def refine_outside(misfit: Transfer, mode: GridMode, steps: int, planes: Array) -> None:
-    """Change the extension of ``planes`` so that they hold less of what ``misfit`` passes."""
-    rows, columns = (side // 2 for side in planes.shape[2:])
-    inside = np.s_[..., rows // 2 : rows // 2 + rows, columns // 2 : columns // 2 + columns]
+def refine_outside(
+    misfit: Transfer, mode: GridMode, steps: int, planes: Array, axes: int | None = None
+) -> None:
+    """Change the extension of ``planes`` so that they hold less of what ``misfit`` passes.
+
+    ``axes`` must be given for signals.
+    """
+    modes = grid_modes(mode, axes or planes.ndim - 2)
+    image = tuple(
+        n if x == "wrap" else n // 2 for n, x in zip(planes.shape[2:], modes, strict=True)
+    )
+    margins = [(n - side) // 2 for n, side in zip(planes.shape[2:], image, strict=True)]
+    inside = ..., *(slice(at, at + side) for at, side in zip(margins, image, strict=True))
     penalty = Transfer(f"above_mean({misfit})", partial(_above_mean, misfit), misfit._traits)
-    plan = plan_for(planes, (rows, columns), penalty, mode, planes.dtype, on_grid=True)
+    plan = plan_for(planes, image, penalty, modes, planes.dtype, on_grid=True)
 
     def penalised(values: Array) -> Array:
         result = filtered(values, plan)
@@ -48,15 +58,15 @@ def refine_outside(misfit: Transfer, mode: GridMode, steps: int, planes: Array) 
 def _above_mean(misfit: Transfer, grid: Grid) -> Response:
     """Brightness itself must cost nothing, or the extension would fade to black."""
     response, zero = misfit._on_grid(grid), np.zeros(1, np.int64)
-    of_mean = response(Points(grid, zero, zero))
+    of_mean = response(Points(grid, (zero,) * len(grid.shape)))
     return lambda points: points.xp.maximum(response(points) - of_mean, 0)
 
 
 def _dot(first: Array, second: Array) -> Array:
     """For each plane."""
-    shape = (-1, *first.shape[2:], 1)
+    shape = (-1, 1, math.prod(first.shape[2:]), 1)
     totals = sum_pixels([first.reshape(shape), second.reshape(shape)], PixelProgram(_product))
-    return totals.reshape(*first.shape[:2], 1, 1)
+    return totals.reshape(*first.shape[:2], *[1] * (first.ndim - 2))
 
 
 def _product(inputs: Sequence[Value]) -> list[Total]:

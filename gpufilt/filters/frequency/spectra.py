@@ -1,11 +1,11 @@
 """Looking at an image's spectrum."""
 
+import math
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.primitives.frequency import real_fft
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, library, upload
 from gpufilt.core.dtypes import float_result
@@ -15,6 +15,7 @@ from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.frequency.filtering import TOPIC
 from gpufilt.filters.frequency.recipe import from_planes, plane_groups, precision, to_planes
+from gpufilt.filters.frequency.transforms import forward
 
 Kind: TypeAlias = Literal["amplitude", "phase", "power", "log"]
 
@@ -32,10 +33,10 @@ def _measure(half: Array, kind: Kind) -> Array:
 
 def _completed(half: Array, columns: int, is_odd: bool) -> Array:
     """Values for all columns, from those for the half that a real transform gives."""
-    rows, known = half.shape[2:]
-    opposite = half[..., 1 : columns - known + 1][..., ::-1]
-    opposite = opposite.take(upload(half, -np.arange(rows) % rows), axis=2)
-    return clean(library(half).concatenate([half, -opposite if is_odd else opposite], axis=3))
+    opposite = half[..., 1 : columns - half.shape[-1] + 1][..., ::-1]
+    for axis, side in enumerate(half.shape[2:-1], 2):
+        opposite = opposite.take(upload(half, -np.arange(side) % side), axis=axis)
+    return clean(library(half).concatenate([half, -opposite if is_odd else opposite], axis=-1))
 
 
 @operation(TOPIC, "float", whole_image)
@@ -45,6 +46,7 @@ def spectrum(
     centered: bool = True,
     *,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -62,18 +64,20 @@ def spectrum(
     >>> gf.spectrum(np.array([[3, 2, 1, 2]], np.uint8))
     array([[0., 2., 8., 2.]], dtype=float32)
     """
-    call = Call(images, channel_axis, out)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
     checks.choice("kind", kind, get_args(Kind))
     centered, result = checks.flag("centered", centered), float_result(call.dtype, dtype)
 
     def compute(source: Array, values: Array) -> None:
-        floats, (rows, columns) = precision(source, result), source.shape[1:3]
-        spans = [np.arange(side) for side in (rows, columns)]
+        floats, sides = precision(source, result), source.shape[1:-1]
+        spans = [np.arange(side) for side in sides]
         unmoved = tuple(upload(source, span) for span in spans)
         moved = tuple(upload(source, np.fft.fftshift(span)) for span in spans)
-        for batch, channels in plane_groups(source, rows * columns, floats):
-            half = _measure(real_fft(to_planes(source[batch], channels, unmoved, floats)), kind)
-            whole = _completed(half, columns, is_odd=kind == "phase")
+        for batch, channels in plane_groups(source, math.prod(sides), floats):
+            half = _measure(
+                forward(to_planes(source[batch], channels, unmoved, floats), len(sides)), kind
+            )
+            whole = _completed(half, sides[-1], is_odd=kind == "phase")
             from_planes(whole, values[batch], channels, moved if centered else unmoved)
 
     return call.run_whole(compute, result)

@@ -13,25 +13,25 @@ _WORK_AREA_BYTES = 512 << 20
 
 
 def real_fft(planes: Array, shape: tuple[int, int] | None = None) -> Array:
-    spectrum = clean(_fft().rfft2(clean(planes), shape))
-    _drop_old_plans(spectrum)
+    spectrum = clean(scipy_fft().rfft2(clean(planes), shape))
+    drop_old_plans(spectrum)
     return spectrum
 
 
 def inverse_real_fft(spectrum: Array, columns: int) -> Array:
     shape = (spectrum.shape[-2], columns)
-    return clean(_fft().irfft2(clean(spectrum), shape, overwrite_x=True))
+    return clean(scipy_fft().irfft2(clean(spectrum), shape, overwrite_x=True))
 
 
 def multiply_spectrum(spectrum: Array, gains: Array) -> None:
     spectrum *= gains
 
 
-def _fft() -> Any:
+def scipy_fft() -> Any:
     return importlib.import_module("cupyx.scipy.fft")
 
 
-def _drop_old_plans(spectrum: Array) -> None:
+def drop_old_plans(spectrum: Array) -> None:
     """CuPy bounds the number of plans but not their work areas, each as large as its data or more.
 
     A lasting limit would make larger transforms fail, the caller's own too, so it is lifted again.

@@ -1,0 +1,1 @@
+"""Transforms of volumes on the CPU."""
