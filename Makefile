@@ -4,13 +4,16 @@ ROWS ?=
 COMMIT ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-against docs
+.PHONY: demo test test-ndimage lint bench bench-against docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest -n auto --dist loadfile
+
+test-ndimage: .venv/has-dev
+	$(BIN)/python -m tests.ndimage_calls 5000
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

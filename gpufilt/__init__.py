@@ -69,6 +69,7 @@ _NAMES = {
     "filters.tone.stretching": "rescale",
     "filters.tone.thresholds": "otsu_threshold threshold",
     "io": "Image ImageFileError read_image write_image",
+    "ndimage": "ndimage",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
@@ -79,7 +80,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpufilt' has no attribute {name!r}")
     module = importlib.import_module(f"gpufilt.{_HOMES[name]}")
-    found = getattr(module, name, None) or importlib.import_module(f"{module.__name__}.{name}")
+    found = module if name == _HOMES[name] else getattr(module, name, None)
+    found = found or importlib.import_module(f"{module.__name__}.{name}")
     globals()[name] = found
     return found
 

@@ -1,3 +1,4 @@
+from gpufilt import ndimage
 from gpufilt.backends.devices import devices, free_memory, to_device
 from gpufilt.batch.folders import process_files
 from gpufilt.batch.pipeline import Pipeline
@@ -173,6 +174,7 @@ __all__ = [
     "mse",
     "multiply_noise",
     "multistage_median",
+    "ndimage",
     "nearest_mean",
     "negative",
     "noise_sigma",
@@ -181,6 +183,7 @@ __all__ = [
     "percentile",
     "piecewise_linear",
     "process_files",
+    "project",
     "psnr",
     "quantize",
     "rank",

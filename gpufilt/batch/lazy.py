@@ -78,7 +78,7 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
         whole = _with_whole_images(images, layout, splits)
         return _by_whole_images(function, whole, layout, companions, operation.is_step)
     mode = operation.with_defaults(arguments).get("mode")
-    return _by_windows(function, images, layout, reach, mode, companions)
+    return by_windows(function, images, layout, reach, mode, companions)
 
 
 def _projected(operation: Operation, images: Any, arguments: Arguments) -> Any:
@@ -106,7 +106,7 @@ def _stencil(operation: Operation, images: Any, layout: Layout, arguments: dict[
     others = {name: x if isinstance(x, da.Array) else adopt(x, name) for name, x in others.items()}
     function = partial(_call, operation.function, operation.subject, **_computed(arguments))
     reach: Any = operation.reach(arguments)
-    return _by_windows(function, images, layout, reach, arguments.get("mode"), others)
+    return by_windows(function, images, layout, reach, arguments.get("mode"), others)
 
 
 def _probe(function: Callable[[Array], Any], images: Any) -> Any:
@@ -114,7 +114,7 @@ def _probe(function: Callable[[Array], Any], images: Any) -> Any:
     return function(empty(images._meta, (0, *images.shape), images.dtype))
 
 
-def _by_windows(
+def by_windows(
     function: Callable[[Array], Any],
     images: Any,
     layout: Layout,
@@ -122,6 +122,7 @@ def _by_windows(
     mode: Mode | None,
     companions: dict[str, Any],
 ) -> Any:
+    """``function`` on each chunk with its halo, and on those of ``companions``, by their names."""
     standins = {
         name: library(images._meta).broadcast_to(empty(images._meta, (), x.dtype), x.shape)
         for name, x in companions.items()

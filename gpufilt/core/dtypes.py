@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpufilt.core.tensors import plain
+
 DType: TypeAlias = np.dtype[Any]
 
 FLOAT32: DType = np.dtype(np.float32)
@@ -38,7 +40,7 @@ def same_result(source: DType, dtype: DTypeLike | None) -> DType:
     if dtype is None:
         return source
     try:
-        requested = np.dtype(dtype)
+        requested = np.dtype(plain(dtype))
     except (TypeError, ValueError):
         raise TypeError(f"dtype must be a NumPy dtype such as 'float32', not {dtype!r}") from None
     return supported(requested, "dtype")

@@ -1,13 +1,15 @@
 """Taking in other libraries' arrays, and handing results back in kind."""
 
 import importlib
+import sys
 from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace, is_dask_array
 
 from gpufilt.core.arrays import Array, on_gpu
-from gpufilt.core.extras import install_hint
+from gpufilt.core.extras import import_extra, install_hint
+from gpufilt.core.tensors import is_bfloat16
 
 _DLPACK_HOST = (1, 3)  # ordinary and pinned memory
 _DLPACK_CUDA = (2, 13)  # device and managed memory
@@ -21,10 +23,12 @@ def adopt(value: Any, name: str = "images") -> Array:
         raise TypeError(
             f"{name} is a masked array, whose mask would be ignored here; pass {name}.filled(...)"
         )
+    if is_labelled(value):
+        return adopt(value.compute().data, name)
     if is_dask_array(value):
         raise TypeError(f"{name} cannot be a Dask array here; call .compute() on it first")
     if _is_foreign(value):
-        return _from_dlpack(value, name)
+        return _from_dlpack(value.float() if is_bfloat16(value) else value, name)
     if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
         raise TypeError(f"{name} must be an array, not {value!r}; gpufilt.read_image opens a file")
     if hasattr(value, "__cuda_array_interface__"):
@@ -41,6 +45,17 @@ def adopt(value: Any, name: str = "images") -> Array:
 def is_masked(value: Any) -> bool:
     """Looking at ``np.ma`` would import it."""
     return hasattr(value, "mask") and isinstance(value, np.ma.MaskedArray)
+
+
+def is_labelled(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def lazily_if_stored(value: Any) -> Any:
+    """A Zarr array as a Dask array, since it may be larger than memory."""
+    if not isinstance(value, getattr(sys.modules.get("zarr"), "Array", ())):
+        return value
+    return import_extra("dask.array", "dask").from_array(value, chunks="auto")
 
 
 def hand_back(result: Any, original: Any) -> Any:

@@ -3,9 +3,11 @@
 import os
 
 from gpufilt.core import checks
+from gpufilt.core.tensors import in_loader_worker
 
 MOST_THREADS = 4096
 _count: int | None = None
+_usual: int | None = None
 
 
 def set_num_threads(n: int | None) -> None:
@@ -15,18 +17,23 @@ def set_num_threads(n: int | None) -> None:
     ----------
     n : int or None
         The count. None restores the default: ``GPUFILT_NUM_THREADS`` if it is set, else the
-        number of CPUs that this process may use.
+        number of CPUs that this process may use, or 1 in a worker of PyTorch's ``DataLoader``.
     """
-    global _count
+    global _count, _usual
+    _usual = None
     _count = None if n is None else checks.integer("n", n, 1, MOST_THREADS)
 
 
 def get_num_threads() -> int:
     """How many CPU threads a call may use."""
-    global _count
-    if _count is None:
-        _count = _default()
-    return _count
+    global _usual
+    if _count is not None:
+        return _count
+    if in_loader_worker() and not os.environ.get("GPUFILT_NUM_THREADS", "").strip():
+        return 1  # the loader's workers already fill the cores
+    if _usual is None:
+        _usual = _default()
+    return _usual
 
 
 def _default() -> int:

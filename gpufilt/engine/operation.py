@@ -8,11 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from array_api_compat import is_dask_array
 
+from gpufilt.core import tensors
 from gpufilt.core.arrays import device_of
-from gpufilt.core.interchange import adopt, hand_back, is_masked
+from gpufilt.core.interchange import adopt, hand_back, is_labelled, is_masked, lazily_if_stored
 from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result
 from gpufilt.core.space import spatial_dims_of
 from gpufilt.engine.call import Outline
+from gpufilt.engine.foreign import call_on_bfloat16, call_on_labelled
 from gpufilt.engine.masked_arrays import call_on_masked
 from gpufilt.engine.shared_docs import with_shared_parameters
 
@@ -43,9 +45,15 @@ def operation(
 
         @functools.wraps(function)
         def public(*arguments: Any, **keywords: Any) -> Any:
-            if takes_volumes and not _is_flat(arguments[position + 1 :], keywords):
-                given = dict(zip(positional, arguments, strict=False)) | keywords
-                keywords["spatial_dims"] = spatial_dims_of(given)
+            if not _are_scalars(arguments[position + 1 :], keywords):
+                arguments = (
+                    *arguments[: position + 1],
+                    *map(tensors.plain, arguments[position + 1 :]),
+                )
+                keywords = _with_plain_values(keywords, entry)
+                if takes_volumes:
+                    given = dict(zip(positional, arguments, strict=False)) | keywords
+                    keywords["spatial_dims"] = spatial_dims_of(given)
             plain = len(arguments) > position and type(arguments[position]) in _PLAIN
             if plain and keywords.get("out") is None:
                 return function(*arguments, **keywords)
@@ -63,19 +71,35 @@ def operation(
     return register
 
 
-def _is_flat(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
+def _are_scalars(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
     """A quick look, for the usual call whose arguments are plain numbers and names."""
     for value in arguments:
         if type(value) not in _SCALARS:
             return False
-    return not keywords or ("spatial_dims" not in keywords and _is_flat((*keywords.values(),), {}))
+    return not keywords or (
+        "spatial_dims" not in keywords and _are_scalars((*keywords.values(),), {})
+    )
+
+
+def _with_plain_values(named: dict[str, Any], entry: Operation) -> dict[str, Any]:
+    return {key: x if key == entry.subject else tensors.plain(x) for key, x in named.items()}
 
 
 def call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str, Any]) -> Any:
     original = named.pop(entry.subject)
     if type(original) is Outline:
         return function(**{entry.subject: original}, **named)
+    named, again = (
+        _with_plain_values(named, entry),
+        functools.partial(call_adopted, entry, function),
+    )
+    if is_labelled(original):
+        return call_on_labelled(entry, original, named, again)
+    if any(map(tensors.is_bfloat16, (original, named.get("dtype"), named.get("out")))):
+        return call_on_bfloat16(entry, original, named, again)
+    original = lazily_if_stored(original)
     if is_dask_array(original):
+        named = {name: lazily_if_stored(value) for name, value in named.items()}
         return importlib.import_module(_LAZY).run_lazily(entry, original, named)
     if is_masked(original):
         return call_on_masked(entry, original, named)

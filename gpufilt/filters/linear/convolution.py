@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike
 
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import float_result, working
+from gpufilt.core.dtypes import DType, float_result, working
 from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
@@ -36,11 +36,25 @@ def _turned(mask: Weights) -> Weights:
 def _correlated(
     call: Call, mask: Weights, reach: Reach, border: Border, dtype: DTypeLike | None
 ) -> Array:
-    forms, result_type = forms_of(mask), float_result(call.dtype, dtype)
-    types = working(call.dtype), working(result_type)
+    result_type = float_result(call.dtype, dtype)
+    return call.run(
+        correlation_stage(call.layout.planes, call.dtype, mask, reach, border, result_type)
+    )
+
+
+def correlation_stage(
+    planes: tuple[int, ...],
+    dtype: DType,
+    mask: Weights,
+    reach: Reach,
+    border: Border,
+    result_type: DType,
+) -> Stage:
+    """By the cheapest means for images of the shape ``planes``."""
+    forms, types = forms_of(mask), (working(dtype), working(result_type))
     scaled = forms.cheapest(*types, border, averages=False)
-    is_flat = call.images.size and call.axes < 3
-    is_cheaper = is_flat and by_fft.is_cheaper(call.layout.planes, *types, scaled, border)
+    is_flat = len(planes) == 4 and 0 not in planes
+    is_cheaper = is_flat and by_fft.is_cheaper(planes, *types, scaled, border)
     method = chosen("correlation", "fft" if is_cheaper else "cheapest sum")
 
     def by_sums(source: Array, result: Array, region: Region) -> None:
@@ -56,9 +70,9 @@ def _correlated(
                 by_sums(source[images], result[images], region)
 
     if method != "fft":
-        return call.run_windowed(by_sums, border, reach, result_type)
+        return Stage(by_sums, result_type, reach, border, folds=True)
     # A transform's rounding depends on where its tiles lie, so no chain may cut it differently.
-    return call.run(Stage(by_transforms, result_type, reach, border, is_whole=True))
+    return Stage(by_transforms, result_type, reach, border, is_whole=True)
 
 
 def _correlate_reach(arguments: Arguments) -> Reach:

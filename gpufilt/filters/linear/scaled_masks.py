@@ -68,7 +68,7 @@ def forms_of(mask: Weights) -> MaskForms:
 
 def _forms(mask: Weights) -> MaskForms:
     (values,) = mask.passes
-    direct = _scaled([values])
+    direct = scaled_passes([values])
     if direct.taps <= sum(mask.shape) + _SECOND_PASS_TAPS:
         return MaskForms(direct, None)
     with np.errstate(all="ignore"):
@@ -76,7 +76,7 @@ def _forms(mask: Weights) -> MaskForms:
         misses = np.abs(functools.reduce(np.multiply.outer, factors) - values)
         error = float(np.where(misses == 0, 0, misses / np.abs(values)).max())
     separable = error <= max(_SEPARATION_ERROR.values())
-    return MaskForms(direct, _scaled(factors)._replace(error=error) if separable else None)
+    return MaskForms(direct, scaled_passes(factors)._replace(error=error) if separable else None)
 
 
 _cached_forms = functools.lru_cache(maxsize=64)(_forms)
@@ -95,7 +95,7 @@ def _factors(mask: Matrix) -> list[Matrix]:
     return [mask[:, column] / across[column], across]
 
 
-def _scaled(passes: list[Matrix]) -> ScaledMask:
+def scaled_passes(passes: list[Matrix]) -> ScaledMask:
     """Powers of two scale the weights, so that whatever was exact stays so."""
     exponents = [_exponent(np.abs(values)) for values in passes]
     excess = sum(exponents) - max(min(sum(exponents), _MOST_EXPONENT), -_MOST_EXPONENT)
@@ -149,4 +149,4 @@ def gaussian_mask(
         with np.errstate(under="ignore", over="ignore"):
             bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
             bells.append(bell / bell.sum())
-    return _scaled(bells)._replace(total=1.0)
+    return scaled_passes(bells)._replace(total=1.0)
