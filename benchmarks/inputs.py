@@ -24,6 +24,13 @@ def thumbnails(dtype: str, count: int, side: int = 64) -> np.ndarray[Any, Any]:
     return np.resize(patches, (count, side, side))
 
 
+def volume(dtype: str, slices: int = 64, side: int = 256) -> np.ndarray[Any, Any]:
+    """Patches of the photograph, each a little further on and with noise of its own."""
+    image, tile = photograph(dtype), 512
+    places = [(tile * 2 * (at % 2) + at, tile * 2 * (at // 2 % 2) + at) for at in range(slices)]
+    return np.stack([image[top : top + side, left : left + side] for top, left in places])
+
+
 @functools.lru_cache(maxsize=2)
 def _noisy(side: int, colour: bool) -> np.ndarray[Any, Any]:
     from skimage import data

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -218,3 +220,26 @@ def test_rescale_of_a_constant_image_is_black(backend, dtype):
 def test_errors(backend, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(backend.put(np.full((4, 4), 9, np.uint8)))
+
+
+@pytest.mark.parametrize("dtype", ["int16", "int32", "float32"])
+def test_absolute_acts_on_the_pixel_values(backend, dtype):
+    ct = np.array([[-1000, -100, 40, 300, 2000]], dtype)
+    own = {"absolute": True, "value_range": (-1024, 3071)}
+    assert backend(gf.threshold, ct, -100, **own).tolist() == [[-1024, *[3071] * 4]]
+    assert backend(gf.linear, ct, 0.5, -10, **own).tolist() == [[-510, -60, 10, 140, 990]]
+    assert backend(gf.slice_levels, ct, -100, 40, 9, -7, **own).tolist() == [[-7, 9, 9, -7, -7]]
+    points = [(-1000, 0), (0, 0), (1000, 2000), (3000, 2000)]
+    assert backend(gf.piecewise_linear, ct, points, **own).tolist() == [[0, 0, 80, 600, 2000]]
+    expected = np.sign(ct) * 3071 * np.sqrt(abs(ct) / 3071) / 2
+    np.testing.assert_allclose(backend(gf.gamma, ct, 0.5, 0.5, **own), expected, atol=0.5)
+
+
+def test_left_unsaid_on_a_signed_scale_it_warns():
+    ct = np.array([[-1000, 700]], "int16")
+    with pytest.warns(UserWarning, match="absolute=True.*absolute=False") as caught:
+        assert gf.threshold(ct, 300).tolist() == [[32767, 32767]]
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        assert gf.threshold(ct, 300, absolute=False).tolist() == [[32767, 32767]]
+        assert gf.threshold(ct.view("uint16"), 800).tolist() == [[65535, 0]]

@@ -9,8 +9,9 @@ from gpufilt.batch.steps import Step, Warn, saturating_stage, type_name
 from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array, device_of, on_gpu
 from gpufilt.core.dtypes import supported
-from gpufilt.core.interchange import adopt, hand_back, is_masked
+from gpufilt.core.interchange import adopt, hand_back, is_labelled, is_masked
 from gpufilt.core.layout import ChannelAxis, Layout
+from gpufilt.core.tensors import is_bfloat16
 from gpufilt.engine.banding import fits_cache
 from gpufilt.engine.call import Call, Outline, Plan
 from gpufilt.engine.chains import total_reach
@@ -33,6 +34,8 @@ def apply_steps(
         levels = checks.integer("levels", levels, 2)
     if not steps:
         return iterate(lambda same: same, images, 0)  # a copy, of the caller's kind
+    if isinstance(channel_axis, str) and is_labelled(images) and channel_axis in images.dims:
+        channel_axis = images.get_axis_num(channel_axis)
     with notices.listening(warn):
         return _applied(steps, images, channel_axis, levels, warn)
 
@@ -84,7 +87,7 @@ class _Chain:
         return self._stages[-1].dtype.name if self._stages else type_name(self._images)
 
     def would_gain(self, step: Step) -> bool:
-        if is_dask_array(self._images) or is_masked(self._images):
+        if any(is_such(self._images) for is_such in (is_dask_array, is_masked, is_bfloat16)):
             return False
         if not hasattr(self._images, "__dlpack__"):
             return False

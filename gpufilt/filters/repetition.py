@@ -1,5 +1,6 @@
 """Applying a filter again and again: a number of times, or until nothing changes."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ from array_api_compat import is_dask_array
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, device_of, on_gpu
 from gpufilt.core.dtypes import supported
-from gpufilt.core.interchange import adopt, hand_back
+from gpufilt.core.interchange import adopt, hand_back, is_labelled, is_masked, lazily_if_stored
+from gpufilt.core.tensors import is_bfloat16
 
 _HOST_PIECE = 1 << 18  # small, so that the first difference ends a comparison early
 _DEVICE_PIECE = 1 << 24  # large, as each piece waits for the GPU
@@ -44,6 +46,8 @@ def iterate(operation: Callable[[Array], Array], images: Array, times: int) -> A
     """
     _check_callable(operation)
     if checks.integer("times", times, 0) == 0:
+        if is_masked(images) or is_labelled(images) or is_bfloat16(images):
+            return copy.deepcopy(images)
         return hand_back(_snapshot(images, "images"), images)
     for _ in range(times):
         images = _one_pass(operation, images)
@@ -113,6 +117,7 @@ def _one_pass(operation: Callable[[Array], Array], images: Array) -> Array:
 
 
 def _snapshot(images: Any, name: str) -> Array:
+    images = lazily_if_stored(images.data if is_masked(images) or is_labelled(images) else images)
     if is_dask_array(images):
         return images.copy()
     array = adopt(images, name)

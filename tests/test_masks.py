@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+
+import gpufilt as gf
+from gpufilt.core import tiling
+from gpufilt.core.registry import operations
+from tests.reference import volumes
+from tests.support import DTYPES, assert_same, random_image
+
+MASKED = [
+    name
+    for name, item in operations().items()
+    if item.takes_mask and "nan_policy" in item.parameters
+]
+
+
+def as_if_nan(function, image, mask, **keywords):
+    found = function(np.where(mask, image, np.nan), nan_policy="omit", **keywords)
+    return np.where(mask, found, image)
+
+
+@pytest.mark.parametrize("name", MASKED)
+def test_is_as_if_the_others_were_nan(rng, monkeypatch, name):
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 5000)
+    images, mask = random_image(rng, (2, 30, 41), "uint8"), rng.random((30, 41)) < 0.6
+    function, keywords = getattr(gf, name), dict(operations()[name].example, mode="wrap")
+    result = function(images, mask=mask, **keywords)
+    assert result.dtype == function(images, **keywords).dtype
+    tolerance = 0 if operations()[name].result == "exact" else 0.501
+    np.testing.assert_allclose(
+        result, as_if_nan(function, images, mask, **keywords), 1e-5, tolerance
+    )
+
+
+@pytest.mark.parametrize("mode", ["shrink", "constant"])
+@pytest.mark.parametrize("size", [(3, 3), (3, 3, 3), (13, 13)])
+def test_against_each_windows_values(backend, rng, size, mode):
+    image = random_image(rng, (5, 12, 37)[-len(size) :], "uint8")
+    mask = rng.random(image.shape) < 0.5
+    values = volumes.windows(np.where(mask, image, np.nan), np.ones(size), mode, 9)
+    values[:, ~mask] = image[~mask]
+    for function, expected in (
+        (gf.median, volumes.median(values)),
+        (gf.minimum, np.nanmin(values, axis=0)),
+        (gf.mean, np.rint(volumes.mean(values))),
+    ):
+        result = backend(function, image, size, mask=backend.put(mask), mode=mode, cval=9)
+        assert_same(result, expected.astype("uint8"))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_every_dtype_is_exact(rng, dtype):
+    row, mask = random_image(rng, (1, 40), dtype), rng.random((1, 40)) < 0.7
+    row[0, :2] = row.max()
+    expected = row.copy()
+    for at in np.flatnonzero(mask):
+        near = slice(max(at - 1, 0), at + 2)
+        values = np.sort(row[0, near][mask[0, near]])
+        expected[0, at] = values[len(values) // 2]
+    assert_same(gf.median(row, (1, 3), mask=mask, mode="shrink"), expected)
+
+
+def test_huge_integers_stay_exact(backend):
+    row, mask = 2**62 + np.array([[1, 5, -9, 3, 7, 7]]), np.array([[1, 1, 0, 1, 1, 1]])
+    assert (backend(gf.median, row, (1, 3), mask=mask) - 2**62).tolist() == [[1, 5, -9, 7, 7, 7]]
+    assert (backend(gf.opening, row, (1, 3), mask=mask) - 2**62).tolist() == [[1, 3, -9, 3, 7, 7]]
+
+
+def test_a_nan_that_the_mask_leaves_in_follows_nan_policy(backend):
+    row = np.array([[1, 2, np.nan, 4, 5, np.nan, 7, 8]], "float32")
+    mask = np.arange(8)[None] != 5
+    for function in (gf.mean, gf.median, gf.minimum):
+        result = backend(function, row, (1, 3), mask=mask)
+        assert np.flatnonzero(np.isnan(result)).tolist() == [1, 2, 3, 5]
+        result = backend(function, row, (1, 3), mask=mask, nan_policy="omit")
+        assert np.flatnonzero(np.isnan(result)).tolist() == [5]
+
+
+def test_one_mask_serves_all_channels_and_out_may_be_the_input(rng):
+    image, mask = random_image(rng, (9, 20, 3), "uint8"), rng.random((9, 20)) < 0.5
+    expected = np.dstack([gf.median(image[..., at], threshold=40, mask=mask) for at in range(3)])
+    assert_same(gf.median(image, threshold=40, mask=mask, out=image), expected)
+
+
+def test_a_mask_of_the_wrong_shape_changes_nothing():
+    image = np.arange(20, dtype="uint8").reshape(4, 5)
+    with pytest.raises(ValueError, match=r"mask must have the shape \(4, 5\).*not \(5, 4\)"):
+        gf.median(image, mask=np.ones((5, 4)), out=image)
+    assert image.reshape(-1).tolist() == list(range(20))
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
+def test_statistics_count_the_marked_pixels(backend, rng, dtype):
+    image, mask = random_image(rng, (400, 700), dtype), np.arange(700)[None] < 300
+    assert backend(gf.moment, image, 2, mask=mask) == pytest.approx(image[:, :300].var(dtype=float))
+    result = backend(gf.rescale, image, (5, 95), mask=mask)
+    assert_same(result[:, :300], gf.rescale(image[:, :300], (5, 95)))
+
+
+@pytest.mark.parametrize(
+    "steps", ["gaussian:2", "median:times=2 negative:levels=1000", "rescale:levels=1000"]
+)
+def test_a_masked_array_comes_back_with_its_mask_and_its_holes(rng, steps):
+    pixels = rng.integers(100, 900, (12, 20), "int16")
+    pixels[3:6, 4:9] = -32768
+    masked, other = (
+        np.ma.masked_equal(pixels, -32768),
+        np.ma.array(abs(pixels // 40), mask=pixels < 0),
+    )
+    result = gf.Pipeline(steps)(masked)
+    assert_same(result.mask, masked.mask)
+    assert result.fill_value == -32768
+    assert (result.data[masked.mask] == -32768).all()
+    other.data[~other.mask] = masked.compressed()
+    assert_same(result.compressed(), gf.Pipeline(steps)(other).compressed())
+    assert gf.histogram(masked, levels=1000).sum() == masked.count()
+
+
+def test_a_lazy_mask(rng):
+    da = pytest.importorskip("dask.array")
+    images, mask = random_image(rng, (2, 20, 30, 3), "uint8"), rng.random((20, 30)) < 0.5
+    lazy = gf.mean(da.from_array(images, 7), 5, mask=da.from_array(mask, 11), mode="wrap")
+    assert_same(lazy.compute(), gf.mean(images, 5, mask=mask, mode="wrap"))
