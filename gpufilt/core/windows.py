@@ -82,6 +82,10 @@ class Window(NamedTuple):
         return self.reach if self.is_box else _marked_reach(self)
 
     @property
+    def holds_centre(self) -> bool:
+        return self.is_box or bool(self.footprint[self.reach.before])
+
+    @property
     def area(self) -> int:
         return math.prod(self.shape) if self.packed is None else self.packed.count(1)
 

@@ -39,13 +39,13 @@ def run_masked(
     stage_for: Callable[[Border], Stage],
     *,
     picks: bool = False,
-    direct: Callable[[], Direct | None] | None = None,
+    direct: Direct | None = None,
     then: Callable[[Array, Array], None] | None = None,
 ) -> Array:
     """The result of ``stage_for(border)``, in which only the true pixels of ``mask`` count.
 
     ``picks`` says that results are input values, and the stage writes its source's type.
-    ``direct`` may offer a faster way. ``then`` goes on from a masked result, given its source.
+    ``direct`` is a faster way. ``then`` goes on from a masked result, given its source.
     """
     stage = stage_for(border)
     if mask is None:
@@ -55,11 +55,11 @@ def run_masked(
         return Plan(call.layout, stage._replace(is_whole=True, folds=False), mask)
     mask = call.companion(mask, "mask")
     marks = mask_planes(mask, call.layout, False) if call.images.size else mask
-    shortcut, by_nan = direct and direct(), _ByNan(stage_for, border.unkept(), picks)
+    method = direct or _ByNan(stage_for, border.unkept(), picks)
 
     def compute(source: Array, result: Array, region: Region) -> None:
         (above, *_), (below, *_) = stage.reach
-        held, wraps = source.itemsize if shortcut else 8, border.modes[0] == "wrap"
+        held, wraps = 2 * source.itemsize if direct else 8, border.modes[0] == "wrap"
         for images, rows in cached_bands(source, held, 8 * (above + below)):
             _, pieces, inner = stretch(source.shape[1], rows, above, below, wraps)
             block = _joined(source[images], pieces)
@@ -67,7 +67,7 @@ def run_masked(
             if len(own) < len(block):
                 own = clean(library(own).broadcast_to(own, block.shape))
             place = Region((inner.start,), (rows.start,), images)
-            (shortcut or by_nan)(block, own, result[images, rows], place)
+            method(block, own, result[images, rows], place)
         if then is not None:
             then(source, result)
 
@@ -76,7 +76,13 @@ def run_masked(
 
 
 def run_partial(
-    call: Call, mask: Any, border: Border, method: Method, reach: Reach, dtype: DType
+    call: Call,
+    mask: Any,
+    border: Border,
+    method: Method,
+    reach: Reach,
+    dtype: DType,
+    direct: Direct | None = None,
 ) -> Array:
     """``run_masked`` for a method that writes its result once, through a primitive that folds."""
 
@@ -86,7 +92,7 @@ def run_partial(
 
         return Stage(compute, dtype, reach, border, folds=True)
 
-    return run_masked(call, mask, border, stage_for)
+    return run_masked(call, mask, border, stage_for, direct=direct)
 
 
 def _joined(images: Array, pieces: Sequence[slice]) -> Array:
@@ -120,7 +126,8 @@ class _ByNan(NamedTuple):
             return
         floats = float_result(source.dtype)
         sums = FLOAT64 if FLOAT64 in (floats, float_result(result.dtype)) else FLOAT32
-        found = empty(source, result.shape, floats if self.picks else sums)
+        kind = floats if self.picks else sums
+        found = result if kind == result.dtype else empty(source, result.shape, kind)
         holed = replace_masked(source, marks, np.nan, floats)
         self._run(self.border._replace(omit_nan=True), holed, found, region)
         if not self.border.omit_nan and self._may_meet_nan(source, marks):
@@ -139,7 +146,9 @@ class _ByNan(NamedTuple):
             return True
         if source.dtype.kind != "f":
             return False
-        return on_gpu(source) or bool((np.isnan(source) & marks.view(bool)).any())
+        return on_gpu(source) or bool(
+            np.isnan(source.max()) and (np.isnan(source) & (marks != 0)).any()
+        )
 
     def _by_order(self, source: Array, marks: Array, result: Array, region: Region) -> None:
         """No float holds these integers, but one holds the place of each among the others."""

@@ -19,6 +19,7 @@ from gpufilt.engine.masking import run_partial
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.filters.linear.averages import box_average, mean_where_far, the_mean, weighted_average
+from gpufilt.filters.linear.masked_mean import masked_box_mean
 from gpufilt.filters.linear.named_masks import parse_mean_weights
 from gpufilt.filters.linear.scaled_masks import (
     MaskForms,
@@ -121,7 +122,10 @@ def mean(
     averaging = Averaging.parse(size, weights, threshold, footprint, call.axes)
     border = parse_border(mode, cval, nan_policy, partial=True, axes=call.axes)
     reach, result_type = averaging.window.marked_reach, same_result(call.dtype, dtype)
-    return run_partial(call, mask, border, averaging.compute, reach, result_type)
+    direct = None
+    if mask is not None and averaging.forms is None and threshold is None:
+        direct = masked_box_mean(call.dtype, result_type, averaging.window, border)
+    return run_partial(call, mask, border, averaging.compute, reach, result_type, direct)
 
 
 def _gaussian_reach(arguments: Arguments) -> Reach:

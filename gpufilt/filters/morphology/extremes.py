@@ -92,9 +92,7 @@ def extreme_of_taps(taps: Taps, window: Window, largest: bool, row: int = 0) -> 
 
 
 def _may_be_empty(window: Window, border: Border) -> bool:
-    if not border.shrinks or window.is_box:
-        return False
-    return not window.footprint[window.reach.before]
+    return border.shrinks and not window.holds_centre
 
 
 def _algorithm(source: Array, window: Window, border: Border) -> str:

@@ -14,7 +14,7 @@ from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
 from gpufilt.core.windows import Reach, Size, Window, parse_window
 from gpufilt.engine.call import Call
-from gpufilt.engine.masking import Direct, run_masked
+from gpufilt.engine.masking import run_masked
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.engine.stage import Stage
@@ -63,13 +63,10 @@ class _Job(NamedTuple):
             scratch += working(call.dtype).itemsize * (method is residue)
             return Stage(compute, result_type, reach, border, scratch, folds=True)
 
-        def direct() -> Direct | None:
-            if method is not find_extreme or not window.footprint[window.reach.before]:
-                return None
-            if border.omit_nan and call.dtype.kind == "f":  # an all-NaN window must stay NaN
-                return None
-            return partial(extreme_where, window, bool(variant), border.unkept())
-
+        # Where NaN is omitted too, a window of nothing else must stay NaN.
+        direct, omits = None, border.omit_nan and call.dtype.kind == "f"
+        if mask is not None and method is find_extreme and not omits and window.holds_centre:
+            direct = partial(extreme_where, window, bool(variant), border.unkept())
         picks = method in (find_extreme, open_or_close)
         return run_masked(call, mask, border, stage_for, picks=picks, direct=direct)
 

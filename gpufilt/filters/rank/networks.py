@@ -1,12 +1,12 @@
 """The window programs that pick one rank."""
 
 import functools
-from functools import reduce
-from operator import add
+from collections.abc import Sequence
 
 from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.dtypes import FLOAT32
 from gpufilt.core.windows import Window
+from gpufilt.lang.arithmetic import total
 from gpufilt.lang.carrying import with_carrying
 from gpufilt.lang.selection import lines_of, sharing, sorted_ranks
 from gpufilt.lang.values import Value, where
@@ -41,11 +41,15 @@ def _among_numbers(taps: Taps, window: Window, rank: Rank, group: int) -> list[V
     outputs = []
     for row, values in enumerate(sorted_ranks(taps, window, 0, rank.among(area), group)):
         lines = lines_of(taps, window, row)
-        flags = ([where(value.is_nan(), one, 0) for value in line] for line in lines)
-        missing = reduce(add, (reduce(add, line) for line in flags))
-        picked = values[-1]
-        for left in range(area - 1, 0, -1):
-            if rank.among(left) < rank.among(left + 1):
-                picked = where(missing >= area - left, values[rank.among(left)], picked)
-        outputs.append(picked)
+        flags = ([where(value.is_nan(), 0, one) for value in line] for line in lines)
+        outputs.append(among_those_left(values, rank, area, total([total(x) for x in flags])))
     return outputs
+
+
+def among_those_left(values: Sequence[Value], rank: Rank, area: int, left: Value) -> Value:
+    """The rank among the ``left`` least of a window, whose sorted ``values`` go up to the rank."""
+    picked = values[-1]
+    for count in range(area - 1, 0, -1):
+        if rank.among(count) < rank.among(count + 1):
+            picked = where(left <= count, values[rank.among(count)], picked)
+    return picked

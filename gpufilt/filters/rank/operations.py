@@ -17,6 +17,7 @@ from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.rank.interleaving import check_interleavable
+from gpufilt.filters.rank.masked import masked_network
 from gpufilt.filters.rank.selecting import select_rank
 from gpufilt.filters.rank.threshold import restore_close
 
@@ -46,7 +47,8 @@ def _apply(
         folds = then is None and not border.shrinks
         return Stage(compute, call.dtype, window.marked_reach, border, folds=folds)
 
-    return run_masked(call, mask, border, stage_for, picks=True, then=then)
+    direct = None if mask is None else masked_network(call.images, window, wanted, border)
+    return run_masked(call, mask, border, stage_for, picks=True, direct=direct, then=then)
 
 
 @operation(_TOPIC, "exact", one_window)
