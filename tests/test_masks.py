@@ -34,7 +34,8 @@ def test_is_as_if_the_others_were_nan(rng, monkeypatch, name):
 
 @pytest.mark.parametrize("mode", ["shrink", "constant"])
 @pytest.mark.parametrize("size", [(3, 3), (3, 3, 3), (13, 13)])
-def test_against_each_windows_values(backend, rng, size, mode):
+def test_against_each_windows_values(backend, rng, monkeypatch, size, mode):
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 3000)
     image = random_image(rng, (5, 12, 37)[-len(size) :], "uint8")
     mask = rng.random(image.shape) < 0.5
     values = volumes.windows(np.where(mask, image, np.nan), np.ones(size), mode, 9)
@@ -113,6 +114,7 @@ def test_a_masked_array_comes_back_with_its_mask_and_its_holes(rng, steps):
     assert (result.data[masked.mask] == -32768).all()
     other.data[~other.mask] = masked.compressed()
     assert_same(result.compressed(), gf.Pipeline(steps)(other).compressed())
+    assert (gf.Pipeline("mean")(masked, levels=1000).data[masked.mask] == -32768).all()
     assert gf.histogram(masked, levels=1000).sum() == masked.count()
 
 

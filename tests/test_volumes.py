@@ -205,6 +205,16 @@ def test_adaptive_mmse_estimates_one_noise_for_the_stack(backend, volume):
     assert_close(backend(gf.adaptive_mmse, volume, (3, 3, 3)), expected, 0.51)
 
 
+def test_quality_is_measured_for_each_volume(backend, rng, volume):
+    metrics = pytest.importorskip("skimage.metrics")
+    noisy = volume // 2 + rng.integers(0, 99, volume.shape, "uint8")
+    expected = metrics.structural_similarity(volume, noisy, win_size=5)
+    result = backend.get(gf.ssim(volume, backend.put(noisy), size=5, spatial_dims=3))
+    assert result == pytest.approx(expected)
+    expected = metrics.peak_signal_noise_ratio(volume, noisy)
+    assert gf.psnr(volume, noisy, spatial_dims=3) == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("how", ["max", "min", "median", "mean", "sum", "std"])
 @pytest.mark.parametrize("axis", [0, -1])
 def test_project(backend, volume, how, axis):

@@ -17,6 +17,7 @@ from gpufilt.batch.plugins import describe_fault
 from gpufilt.core import checks, notices, registry
 from gpufilt.core.arrays import Array, device_of
 from gpufilt.core.dtypes import DType
+from gpufilt.core.interchange import is_masked
 from gpufilt.core.layout import ChannelAxis, find_layout
 from gpufilt.core.registry import Operation
 from gpufilt.core.windows import Reach
@@ -407,6 +408,9 @@ def type_name(images: Any) -> str | None:
 def _saturated(result: Array, ceiling: int | None) -> Array:
     name = type_name(result) or ""
     if ceiling is None or "int" not in name or ceiling >= np.iinfo(name).max:
+        return result
+    if is_masked(result):  # what its holes hold stays
+        np.clip(result.data, 0, ceiling, out=result.data, where=~result.mask)
         return result
     with device_of(result):
         return result.clip(0, ceiling)

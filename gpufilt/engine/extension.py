@@ -108,6 +108,11 @@ def as_slices(volumes: Array) -> Array:
     return clean(volumes).reshape(-1, *volumes.shape[2:])
 
 
+def as_images(planes: Array) -> Array:
+    """Images as they are, and a volume's slices one below the other."""
+    return planes if planes.ndim == 4 else planes.reshape(len(planes), -1, *planes.shape[3:])
+
+
 def as_rows(volumes: Array) -> Array:
     """Each slice as one long row, so that a filter down the columns goes through the slices."""
     return clean(volumes).reshape(*volumes.shape[:2], -1, volumes.shape[-1])

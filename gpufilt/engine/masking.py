@@ -4,25 +4,26 @@ An operation only has to offer ``nan_policy="omit"``. Band by band, it gets floa
 pixels are NaN.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from array_api_compat import is_dask_array
 
 from gpufilt.backends.primitives.programs import run_pixels
-from gpufilt.core.arrays import Array, clean, empty, library, on_gpu
+from gpufilt.core.arrays import Array, clean, empty, is_clean, library, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, working
 from gpufilt.core.interchange import adopt
 from gpufilt.core.regions import Region
-from gpufilt.core.tiling import cached_bands, stretch
+from gpufilt.core.tiling import Tile, budget_of, cached_bands, tiles
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call, Plan
 from gpufilt.engine.chains import run_stages
 from gpufilt.engine.extension import Method
 from gpufilt.engine.stage import Stage
-from gpufilt.engine.statistics import align_mask, mask_planes
+from gpufilt.engine.statistics import align_mask, mask_view
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 
@@ -54,20 +55,22 @@ def run_masked(
     if call.is_outline:
         return Plan(call.layout, stage._replace(is_whole=True, folds=False), mask)
     mask = call.companion(mask, "mask")
-    marks = mask_planes(mask, call.layout, False) if call.images.size else mask
+    marks = mask_view(mask, call.layout) if call.images.size else mask
     method = direct or _ByNan(stage_for, border.unkept(), picks)
 
     def compute(source: Array, result: Array, region: Region) -> None:
-        (above, *_), (below, *_) = stage.reach
-        held, wraps = 2 * source.itemsize if direct else 8, border.modes[0] == "wrap"
-        for images, rows in cached_bands(source, held, 8 * (above + below)):
-            _, pieces, inner = stretch(source.shape[1], rows, above, below, wraps)
-            block = _joined(source[images], pieces)
-            own = _joined(marks if len(marks) == 1 else marks[images], pieces)
-            if len(own) < len(block):
-                own = clean(library(own).broadcast_to(own, block.shape))
-            place = Region((inner.start,), (rows.start,), images)
-            method(block, own, result[images, rows], place)
+        every = library(marks).broadcast_to(marks, source.shape)
+        held = 2 * source.itemsize if direct else 8
+        for tile in _tiles(source, held, stage.reach, "wrap" in border.modes):
+            block, own = (clean(tile.gather(array.__getitem__)) for array in (source, every))
+            images, rows = tile.place[:2]
+            target = found = result[tile.place]
+            if block.shape[2:] != target.shape[2:] or not is_clean(target):
+                found = empty(source, (*target.shape[:2], *block.shape[2:]), result.dtype)
+            place = Region((tile.inner[1].start,), (rows.start,), images)
+            method(block, own.view(np.uint8), found, place)
+            if found is not target:
+                target[...] = found[:, :, *tile.inner[2:]]
         if then is not None:
             then(source, result)
 
@@ -95,9 +98,17 @@ def run_partial(
     return run_masked(call, mask, border, stage_for, direct=direct)
 
 
-def _joined(images: Array, pieces: Sequence[slice]) -> Array:
-    parts = [images[:, piece] for piece in pieces]
-    return parts[0] if len(parts) == 1 else library(images).concatenate(parts, 1)
+def _tiles(source: Array, held: int, reach: Reach, wraps: bool) -> Iterator[Tile]:
+    """Bands. Where a volume's slices are too large for that, their rows are cut too."""
+    sides, halo = list(source.shape), [side - 1 for side in reach.sides]
+    images, rows = next(cached_bands(source, held, 8 * halo[0]))
+    sides[:2] = images.stop, rows.stop
+    if source.ndim == 5 and rows.stop < min(2 * halo[0], source.shape[1]):
+        sides[1] = 2 * halo[0]
+        row_bytes = 3 * halo[0] * math.prod(sides[3:]) * held
+        sides[2] = max(budget_of(source) // row_bytes - halo[1], 2 * halo[1], 1)
+    sides[1] = max(sides[1], halo[0])
+    return tiles(source.shape, sides, Reach(*((0, *side, 0) for side in reach)), wraps)
 
 
 def replace_masked(source: Array, marks: Array, value: float, dtype: DType) -> Array:

@@ -215,6 +215,11 @@ def require_marks(marked: Array) -> None:
 
 def mask_planes(aligned: Array, layout: Layout, joint: bool) -> Array:
     """An aligned mask as primitives take it: one image's worth, if that is all it says."""
+    return clean(mask_view(aligned, layout, joint)).view(np.uint8)
+
+
+def mask_view(aligned: Array, layout: Layout, joint: bool = False) -> Array:
+    """The same as bool, and as far as possible without copying what it repeats."""
     _, *sides, channels = layout.planes
     marks, shape = aligned if aligned.dtype == bool else aligned != 0, list(layout.shape)
     within = spanned_axes(layout, joint or channels > 1)
@@ -224,4 +229,4 @@ def mask_planes(aligned: Array, layout: Layout, joint: bool) -> Array:
     if all(side == 1 for axis, side in enumerate(marks.shape) if axis not in within):
         shape = [side if axis in within else 1 for axis, side in enumerate(shape)]
     widened = layout.arrange(library(marks).broadcast_to(marks, tuple(shape)))
-    return clean(widened).reshape(-1, *sides, channels).view(np.uint8)
+    return widened.reshape(-1, *sides, channels)

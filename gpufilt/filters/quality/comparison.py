@@ -18,13 +18,15 @@ EXAMPLE = {"reference": np.resize(np.arange(251, dtype=np.uint8), (37, 45, 3))}
 class Comparison:
     """The checked arguments of a measure. One reference image may serve a whole batch."""
 
-    def __init__(self, reference: Array, images: Array, channel_axis: ChannelAxis) -> None:
-        self.images = Call(images, channel_axis, joint=True)
+    def __init__(
+        self, reference: Array, images: Array, channel_axis: ChannelAxis, axes: int | None
+    ) -> None:
+        self.images = Call(images, channel_axis, joint=True, axes=axes)
         reference = self.images.companion(reference, "reference")
         layout = self.images.layout
         if reference.shape != layout.shape:
             reference = _as_batch_of_one(reference, layout)
-        self.reference = Call(reference, layout.channel_axis, joint=True)
+        self.reference = Call(reference, layout.channel_axis, joint=True, axes=axes)
 
     def measure(self, compute: Callable[[Array, Array], Array]) -> Array:
         """``compute(reference, images)``, one number per image, in the shape of the batch."""

@@ -55,7 +55,13 @@ def _mean_squared_error(reference: Array, images: Array) -> Array:
 
 
 @operation(TOPIC, "other", whole_image, EXAMPLE)
-def mse(reference: Array, images: Array, *, channel_axis: ChannelAxis = "auto") -> Array:
+def mse(
+    reference: Array,
+    images: Array,
+    *,
+    spatial_dims: int | None = None,
+    channel_axis: ChannelAxis = "auto",
+) -> Array:
     """The mean squared error of each image, over all its channels, in float64.
 
     Parameters
@@ -68,7 +74,7 @@ def mse(reference: Array, images: Array, *, channel_axis: ChannelAxis = "auto") 
     >>> float(gf.mse(np.array([[0, 10]], np.uint8), np.array([[4, 8]], np.uint8)))
     10.0
     """
-    return Comparison(reference, images, channel_axis).measure(_mean_squared_error)
+    return Comparison(reference, images, channel_axis, spatial_dims).measure(_mean_squared_error)
 
 
 @operation(TOPIC, "other", whole_image, EXAMPLE)
@@ -77,6 +83,7 @@ def psnr(
     images: Array,
     data_range: float | None = None,
     *,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Array:
     """The peak signal-to-noise ratio of each image, in dB; infinite where it equals the reference.
@@ -94,7 +101,7 @@ def psnr(
     >>> float(gf.psnr(np.zeros((4, 4)), np.full((4, 4), 0.1)).round(6))
     20.0
     """
-    comparison = Comparison(reference, images, channel_axis)
+    comparison = Comparison(reference, images, channel_axis, spatial_dims)
     span, kind = comparison.data_range(data_range), comparison.reference.dtype.kind
 
     def compute(reference: Array, images: Array) -> Array:
@@ -113,6 +120,7 @@ def snr(
     images: Array,
     signal: Literal["images", "reference"] = "images",
     *,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Array:
     """The signal-to-noise ratio of each image, in dB; infinite where it equals the reference.
@@ -138,4 +146,4 @@ def snr(
         energy = _energy(images if signal == "images" else reference)
         return xp.where(error == 0, math.inf, 10 * xp.log10(energy / error))
 
-    return Comparison(reference, images, channel_axis).measure(compute)
+    return Comparison(reference, images, channel_axis, spatial_dims).measure(compute)

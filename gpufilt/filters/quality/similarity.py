@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpufilt.backends.primitives.programs import run_pixels, sum_pixels
-from gpufilt.backends.primitives.sums import weighted_sums
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, clean, empty, library, on_gpu
 from gpufilt.core.borders import Border
@@ -14,10 +13,12 @@ from gpufilt.core.dtypes import FLOAT64
 from gpufilt.core.layout import MAX_INTERLEAVED, ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import whole_image
+from gpufilt.core.space import with_rows
 from gpufilt.core.tiling import bands
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import MAX_SIDE, parse_odd_size
 from gpufilt.engine.operation import operation
+from gpufilt.engine.sums import weighted_sums
 from gpufilt.filters.quality.comparison import EXAMPLE, TOPIC, Comparison
 from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.sums import Summed, SumProgram
@@ -55,8 +56,9 @@ def _band_totals(
     reference: Array, images: Array, weights: Weights, span: float, correction: float
 ) -> Array:
     """The index, summed over the pixels whose window lies within these rows."""
-    count, rows, columns, channels = images.shape
-    half, shape = weights.shape[0] // 2, (count, rows - weights.shape[0] + 1, columns, channels)
+    count, rows, *others = images.shape
+    half, shape = weights.shape[0] // 2, (count, rows - weights.shape[0] + 1, *others)
+    border = Border.everywhere("nearest", axes=len(weights.shape))
     combined, moments = empty(images, images.shape, FLOAT64), []
     # The index multiplies four values, which stay in range if white is about 1.
     scale = 2.0 ** -max(math.frexp(span)[1], -1000)
@@ -66,24 +68,25 @@ def _band_totals(
         for squared in (False, True):
             moments.append(empty(images, shape, FLOAT64))
             program = SumProgram(FLOAT64, _powers, _average, (squared,))
-            weighted_sums(combined, moments[-1], program, weights, Border(), region=Region((half,)))
+            weighted_sums(combined, moments[-1], program, weights, border, region=Region((half,)))
     counts = library(images).zeros((1, *shape[1:]), np.uint8)
-    counts[:, :, half : columns - half] = 1
+    margins = zip(weights.reach.before[1:], others, strict=False)
+    counts[:, :, *(slice(margin, side - margin) for margin, side in margins)] = 1
     return sum_pixels([*moments, counts], PixelProgram(_index), parameters)
 
 
-def _window(size: int | None, sigma: float | None) -> tuple[Weights, float]:
+def _window(size: int | None, sigma: float | None, axes: int) -> tuple[Weights, float]:
     """The weights, and the factor that turns their variances into the ones that are wanted."""
     if size is not None:
         size = parse_odd_size(checks.integer("size", size, 3))
     if sigma is None:
         size = size or 7
         box = np.full(size, 1 / size)
-        return Weights.outer(box, box), size**2 / (size**2 - 1)
+        return Weights.outer(*with_rows((box,) * axes, np.ones(1))), size**axes / (size**axes - 1)
     sigma = checks.number("sigma", sigma, 0.2, MAX_SIDE // 8)
     half = int(_TRUNCATE * sigma + 0.5) if size is None else size // 2
     bell = np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
-    return Weights.outer(bell / bell.sum(), bell / bell.sum()), 1
+    return Weights.outer(*with_rows((bell / bell.sum(),) * axes, np.ones(1))), 1
 
 
 @operation(TOPIC, "other", whole_image, EXAMPLE)
@@ -94,6 +97,7 @@ def ssim(
     *,
     size: int | None = None,
     sigma: float | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Array:
     """The structural similarity of each image to the reference; 1 where they are equal.
@@ -119,13 +123,15 @@ def ssim(
     >>> gf.ssim(stripes, np.stack([stripes, stripes // 2])).round(2)
     array([1.  , 0.64])
     """
-    comparison = Comparison(reference, images, channel_axis)
-    weights, correction = _window(size, sigma)
+    comparison = Comparison(reference, images, channel_axis, spatial_dims)
+    weights, correction = _window(size, sigma, comparison.images.axes)
     span, side = comparison.data_range(data_range), weights.shape[0]
-    rows, columns, channels = comparison.images.layout.planes[1:]
-    if 0 < min(rows, columns) < side:
+    *sides, channels = comparison.images.layout.planes[1:]
+    whole = [length - own + 1 for length, own in zip(sides, weights.shape, strict=True)]
+    if min(whole) < 1 and 0 not in sides:
         raise ValueError(
-            f"images must be at least as large as the window, size={side}, not {rows}x{columns}"
+            f"images must be at least as large as the window, size={weights.shape[-1]}, not "
+            + "x".join(map(str, sides))
         )
 
     def compute(reference: Array, images: Array) -> Array:
@@ -134,12 +140,12 @@ def ssim(
         for batch, band in bands(inner, 5 * 8, least_rows=4 * side, budget=budget):
             for first in range(0, channels, MAX_INTERLEAVED):
                 part = np.s_[
-                    :, band.start : band.stop + side - 1, :, first : first + MAX_INTERLEAVED
+                    :, band.start : band.stop + side - 1, ..., first : first + MAX_INTERLEAVED
                 ]
                 own = reference[batch] if len(reference) > 1 else reference
                 totals[batch] += _band_totals(
                     clean(own[part]), clean(images[batch][part]), weights, span, correction
                 )
-        return totals / ((rows - side + 1) * (columns - side + 1) * channels)
+        return totals / (math.prod(whole) * channels)
 
     return comparison.measure(compute)

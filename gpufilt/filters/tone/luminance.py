@@ -11,6 +11,7 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert_into
+from gpufilt.engine.extension import as_images
 from gpufilt.engine.stage import Compute
 from gpufilt.lang.arithmetic import distance
 from gpufilt.lang.values import Value, clamp, maximum, where
@@ -18,12 +19,17 @@ from gpufilt.lang.window import Taps, WindowProgram
 
 
 def toning_call(
-    images: Array, channel_axis: ChannelAxis, out: Array, luminance: bool, axes: int | None = None
+    images: Array,
+    channel_axis: ChannelAxis,
+    out: Array,
+    luminance: bool,
+    axes: int | None = None,
+    flat: bool = True,
 ) -> Call:
-    """A volume's slices come one below the other."""
+    """``flat`` is as for ``Call``."""
     joint = checks.flag("luminance", luminance)
-    call = Call(images, channel_axis, out, joint=joint, axes=axes, flat=True)
-    if luminance and (call.layout.channel_axis is None or call.layout.planes[3] not in (3, 4)):
+    call = Call(images, channel_axis, out, joint=joint, axes=axes, flat=flat)
+    if luminance and (call.layout.channel_axis is None or call.layout.planes[-1] not in (3, 4)):
         raise ValueError(
             "luminance=True needs an axis of 3 (RGB) or 4 (RGBA) channels, but images of shape "
             f"{images.shape} have none under channel_axis={channel_axis!r}"
@@ -33,9 +39,12 @@ def toning_call(
 
 def brightness(planes: Array) -> Array:
     """max(R, G, B), or NaN if one of them is, as one channel."""
-    result = empty(planes, (*planes.shape[:3], 1), planes.dtype)
+    result = empty(planes, (*planes.shape[:-1], 1), planes.dtype)
     run_window(
-        [planes], [result], WindowProgram(_brightest, (), planes.dtype, joint=True), Border()
+        [as_images(planes)],
+        [as_images(result)],
+        WindowProgram(_brightest, (), planes.dtype, joint=True),
+        Border(),
     )
     return result
 
@@ -58,11 +67,12 @@ class Toning(NamedTuple):
                 else empty(source, result.shape, source.dtype)
             )
             if self.joint:
-                after = empty(source, (*result.shape[:3], 1), source.dtype)
+                after = empty(source, (*result.shape[:-1], 1), source.dtype)
                 compute(brightness(source), after, region)
                 program = WindowProgram(_relit, (source.shape[-1],), source.dtype, joint=True)
                 ends = (0, 1) if self.scale is None else self.scale[:2]
-                run_window([region.crop(source, result), after], [own], program, Border(), ends)
+                inputs = [as_images(region.crop(source, result)), as_images(after)]
+                run_window(inputs, [as_images(own)], program, Border(), ends)
             else:
                 compute(source, own, region)
             if own is not result:
