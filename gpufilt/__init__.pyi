@@ -4,12 +4,19 @@ from gpufilt.batch.folders import process_files
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.core.threads import get_num_threads, set_num_threads
 from gpufilt.diagnosis.choosing import denoise, diagnose
+from gpufilt.filters.deconvolution.likelihood import richardson_lucy
+from gpufilt.filters.deconvolution.regularised import deconvolve
+from gpufilt.filters.denoising.bilateral import bilateral
 from gpufilt.filters.denoising.dct import dct_denoise
 from gpufilt.filters.denoising.distributions import fit_noise
+from gpufilt.filters.denoising.grain import bm3d, remove_grain
 from gpufilt.filters.denoising.impulses import remove_impulses
 from gpufilt.filters.denoising.level import noise_sigma
+from gpufilt.filters.denoising.nonlocal_means import nl_means
+from gpufilt.filters.denoising.outliers import remove_outliers
 from gpufilt.filters.denoising.periodic import find_periodic_noise
 from gpufilt.filters.denoising.stripes import remove_periodic_noise
+from gpufilt.filters.denoising.variation import tv_denoise
 from gpufilt.filters.frequency import transfer
 from gpufilt.filters.frequency.estimation import estimate_transfer, transfer_from_impulse
 from gpufilt.filters.frequency.filtering import (
@@ -108,14 +115,17 @@ __all__ = [
     "add_noise",
     "add_periodic_noise",
     "add_sensor_noise",
+    "bilateral",
     "bit_plane",
     "black_hat",
+    "bm3d",
     "clahe",
     "closing",
     "contraharmonic_mean",
     "convolve",
     "correlate",
     "dct_denoise",
+    "deconvolve",
     "degrade",
     "denoise",
     "devices",
@@ -177,6 +187,7 @@ __all__ = [
     "ndimage",
     "nearest_mean",
     "negative",
+    "nl_means",
     "noise_sigma",
     "opening",
     "otsu_threshold",
@@ -188,9 +199,12 @@ __all__ = [
     "quantize",
     "rank",
     "read_image",
+    "remove_grain",
     "remove_impulses",
+    "remove_outliers",
     "remove_periodic_noise",
     "rescale",
+    "richardson_lucy",
     "root",
     "set_num_threads",
     "sharpen",
@@ -206,6 +220,7 @@ __all__ = [
     "transfer_from_impulse",
     "transform_histogram",
     "trimmed_mean",
+    "tv_denoise",
     "unsharp_mask",
     "vector_median",
     "wiener",

@@ -5,8 +5,13 @@
 
 constexpr int measure_threads = 64;
 
-// As in gpufilt/backends/primitives/dct_blocks.py.
-enum Measure { coarse, middle, fine, finest, block_mean, block_least, block_greatest, flat_corner };
+// As in gpufilt/backends/primitives/frequency.py.
+enum Measure { bands = 10, block_mean = bands, block_least, block_greatest, flat_corner, ties };
+
+__device__ constexpr int band_of(int sum) { return sum < 9 ? sum - 1 : sum < 11 ? 8 : 9; }
+__device__ constexpr int band_size(int band) {
+  return band < 7 ? band + 2 : band == 7 ? 7 : band == 8 ? 11 : 10;
+}
 
 struct Grid {
   i32 down, across, step;
@@ -27,6 +32,7 @@ __global__ void __launch_bounds__(measure_threads)
 
   f64 low = f64(*line), high = low, left_corner = 0, right_corner = 0;
   bool flat = false, left_flat = false, right_flat = false;
+  int equal = 0;
 #pragma unroll 1
   for (int row = 0; row < 8; ++row, line += planes.width()) {
     Pack<f64, 8> values;
@@ -34,6 +40,7 @@ __global__ void __launch_bounds__(measure_threads)
     for (int i = 0; i < 8; ++i) {
       values.at[i] = f64(line[i * planes.channels]);
       low = lesser(values.at[i], low), high = greater(values.at[i], high);
+      if (i) equal += values.at[i] == values.at[i - 1];
     }
     if (row == 0 || row == 5) {
       left_corner = values.at[0], right_corner = values.at[5];
@@ -50,7 +57,7 @@ __global__ void __launch_bounds__(measure_threads)
     for (int v = 0; v < 8; ++v) own[(8 * v + row) * measure_threads] = values.at[v];
   }
 
-  f64 energies[4] = {}, mean = 0;
+  f64 energies[bands] = {}, mean = 0;
 #pragma unroll
   for (int v = 0; v < 8; ++v) {
     Pack<f64, 8> values;
@@ -60,18 +67,17 @@ __global__ void __launch_bounds__(measure_threads)
     if (v == 0) mean = values.at[0] / 8;
 #pragma unroll
     for (int u = v == 0; u < 8; ++u) {
-      energies[(u + v >= 6) + (u + v >= 9) + (u + v >= 11)] += values.at[u] * values.at[u];
+      energies[band_of(u + v)] += values.at[u] * values.at[u];
     }
   }
 
   f64* const result = out + image * blocks + block;
   const i64 stride = planes.images * blocks;
-  result[coarse * stride] = energies[coarse] / 20;
-  result[middle * stride] = energies[middle] / 22;
-  result[fine * stride] = energies[fine] / 11;
-  result[finest * stride] = energies[finest] / 10;
+#pragma unroll
+  for (int band = 0; band < bands; ++band) result[band * stride] = energies[band] / band_size(band);
   result[block_mean * stride] = mean;
   result[block_least * stride] = low;
   result[block_greatest * stride] = high;
   result[flat_corner * stride] = flat;
+  result[ties * stride] = equal;
 }

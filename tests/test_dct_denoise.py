@@ -36,7 +36,7 @@ def test_shrinking_follows_its_definition(backend, rng, shape, guided, mapped):
 def test_measures_follow_their_definition(backend, rng):
     images = rng.integers(0, 256, (2, 29, 61, 3), np.uint8)
     images[0, 10:20, 5:30] = 7
-    out = gf.to_device(np.zeros((8, 2, 3, 5, 11)), backend.device)
+    out = gf.to_device(np.zeros((15, 2, 3, 5, 11)), backend.device)
     measure_blocks(backend.put(images), out, 5)
     for image, channel in np.ndindex(2, 3):
         expected = reference.measures(images[image, ..., channel], 5)

@@ -55,20 +55,25 @@ def test_inspect_ends_with_the_command_that_cleans(gpufilt, rng, name):
 
 
 def test_inspect_of_a_clean_file(gpufilt, backend):
-    status, report = gpufilt("inspect", "clean.png", "--device", backend.device)
+    assert "It is nearly clean" in gpufilt("inspect", "clean.png", "--device", backend.device)[1]
+    gf.write_image("drawing.png", CLEAN // 128 * 100 + np.uint8([0, 10, 20]))
+    status, report = gpufilt("inspect", "drawing.png", "--device", backend.device)
     assert (status, report.splitlines()[-1]) == (0, "There is nothing to clean.")
 
 
 def test_pages_are_chosen_and_cleaned_one_by_one(gpufilt):
     pages = [gf.read_image(name).pixels for name in ("clean.png", "noisy.png")]
     gf.write_image("stack.tif", np.stack(pages))
-    assert "nothing to clean on this page" in gpufilt("inspect", "stack.tif")[1]
+    report = gpufilt("inspect", "stack.tif")[1]
+    assert "nearly clean: page 1\n" in report
+    assert "impulse noise: page 2\n" in report
+    assert "-f denoise:spatial_dims=3\n" in report
     assert gpufilt("inspect", "stack.tif", "--page", "2")[1].endswith("-f denoise\n")
     assert "from 1 to 2, not 3" in gpufilt("inspect", "stack.tif", "--page", "3")[1]
 
 
 def test_compare_scores_each_candidate(gpufilt, backend):
-    steps = ["median:size=3", "denoise", "median:size=3 median:size=3,times=2"]
+    steps = ["median:size=3", "denoise:effort=fast", "median:size=3 median:size=3,times=2"]
     options = [word for step in steps for word in ("-f", step)]
     options += ["--reference", "clean.png", "-o", "sheet.svg", "--device", backend.device]
     gf.write_image("clean.png", CLEAN[:40, :48])
@@ -83,7 +88,7 @@ def test_compare_scores_each_candidate(gpufilt, backend):
         assert decibels == pytest.approx(expected, abs=0.02)
         expected = metrics.structural_similarity(CLEAN[:40, :48], result, channel_axis=-1)
         assert similarity == pytest.approx(expected, abs=0.001)
-        assert line.endswith("best") == (step == "denoise")
+        assert line.endswith("best") == step.startswith("denoise")
     assert {"reference", "input", *" ".join(steps).split()} <= set(texts("sheet.svg"))
 
 
@@ -194,5 +199,5 @@ def test_the_quality_benchmark_fills_its_tables(monkeypatch):
     monkeypatch.setattr(quality, "NOISES", quality.NOISES[::4])
     margins, clean, confusion = quality.report({"corner": CLEAN[:64, :64]})
     assert re.search(r"sigma 10 \| [\d.]+ \| \+1.5 \| \*\*\+[\d.]+\*\* \|.* -[\d.]+ \|", margins)
-    assert "2 come back unchanged" in clean
-    assert "| Salt and pepper, 10% | 0 | 2 | 0 | 0 | 0 | 2 of 2 |" in confusion
+    assert "0 fall below" in clean
+    assert "| Salt and pepper, 10% | 0 | 2 | 0 | 0 | 0 | 0 | 2 of 2 |" in confusion

@@ -1,9 +1,11 @@
 """``gpufilt inspect``: what an image file holds, and what noise it has."""
 
 import shlex
+from collections import defaultdict
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
 from gpufilt import io
@@ -13,9 +15,12 @@ from gpufilt.cli.options import Device, File, MaxPixels, Overwrite, PageNumber
 from gpufilt.cli.printing import printable, usage_errors
 from gpufilt.diagnosis.choosing import diagnose
 from gpufilt.diagnosis.drawing import check_sheet
+from gpufilt.diagnosis.findings import Diagnosis
 from gpufilt.diagnosis.inspection import draw_inspection
 from gpufilt.diagnosis.pages import Page
 from gpufilt.filters.denoising.periodic import find_periodic_noise
+
+_SAMPLED_PAGES = 9
 
 
 def command(
@@ -38,28 +43,55 @@ def command(
         device = resolve_device(device)
         if plot is not None:
             check_sheet(Path(plot), [Path(file)], overwrite)
-        read = Page.read(file, page, max_pixels)
+        whole = io.load(file, max_pixels)
+        read = Page.of(whole, page)
     image = to_device(read.pixels, device)
     diagnosis = diagnose(image, channel_axis=-1)
     print(printable(file))
     _section("Format", read.describe_format())
     _section("Values", read.describe_values())
     _section("Noise", str(diagnosis).splitlines())
+    sampled = {page: diagnosis}
+    for number in (
+        np.linspace(1, read.pages, min(read.pages, _SAMPLED_PAGES)).round().astype(int).tolist()
+    ):
+        if number not in sampled:
+            pixels = to_device(Page.of(whole, number).pixels, device)
+            sampled[number] = diagnose(pixels, channel_axis=-1)
+    if read.pages > 1:
+        _section("Pages", _by_kind(sampled, read.pages))
     if plot is not None:
         peaks = find_periodic_noise(image, channel_axis=-1)
         with usage_errors():
             draw_inspection(Path(plot), printable(Path(file).name), read, diagnosis, peaks)
         _section("Sheet", [plot])
-    if not diagnosis.pipeline:
-        print(f"\nThere is nothing to clean{' on this page' if read.pages > 1 else ''}.")
+    if not any(item.pipeline for item in sampled.values()):
+        where = " on the sampled pages" if read.pages > len(sampled) else ""
+        print(f"\nThere is nothing to clean{where}.")
     elif read.pages > 1:
-        print(
-            "\nTo clean each page by its own diagnosis:",
-            _run(file, read, Pipeline("denoise")),
-            sep="\n  ",
-        )
+        if len(whole.series) == 1:
+            together = _run(file, read, Pipeline("denoise:spatial_dims=3"))
+            print("\nIf the pages are slices or frames of one scene:", together, sep="\n  ")
+        alone = _run(file, read, Pipeline("denoise"))
+        print("\nTo clean each page by its own diagnosis:", alone, sep="\n  ")
     else:
-        print("\nTo clean it:", _run(file, read, diagnosis.pipeline), sep="\n  ")
+        # A measured spectrum would fill several lines.
+        is_long = any("spectrum" in step.arguments for step in diagnosis.pipeline)
+        heading = "To clean it:" if diagnosis.kinds else "It is nearly clean. To remove the rest:"
+        pipeline = Pipeline("denoise") if is_long else diagnosis.pipeline
+        print(f"\n{heading}", _run(file, read, pipeline), sep="\n  ")
+
+
+def _by_kind(sampled: dict[int, Diagnosis], pages: int) -> list[str]:
+    """A line for each mix of noises, with the pages that have it."""
+    numbers = defaultdict(list)
+    for number, diagnosis in sorted(sampled.items()):
+        otherwise = "nearly clean" if diagnosis.pipeline else "no noise"
+        numbers[f"{' and '.join(diagnosis.kinds)} noise" if diagnosis.kinds else otherwise].append(
+            number
+        )
+    lines = [f"{len(sampled)} of the {pages} were sampled"] if len(sampled) < pages else []
+    return lines + [f"{what}: page {', '.join(map(str, own))}" for what, own in numbers.items()]
 
 
 def _section(heading: str, lines: list[str]) -> None:

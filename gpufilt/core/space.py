@@ -3,6 +3,7 @@
 A signal is an image of one row to everything below the operations.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
@@ -26,6 +27,10 @@ _PER_AXIS = (
     "mode",
 )
 _ARRAYS = ("footprint", "weights", "psf", "transfer")
+# In the text of a blur, a width or a spacing for three axes.
+_TRIPLE = re.compile(
+    r"(?i)(?:gaussian.blur|widefield)\([^*]*?[\[(](?:[^][();,]+[;,]){2}[^][();,]+[])]"
+)
 IMPLYING = frozenset(_PER_AXIS + _ARRAYS)
 
 
@@ -35,6 +40,8 @@ def spatial_dims_of(arguments: Mapping[str, Any]) -> int:
         return checks.integer("spatial_dims", given, 1, 3)
     for name in IMPLYING.intersection(arguments):
         value = arguments[name]
+        if name in ("psf", "transfer") and isinstance(value, str) and _TRIPLE.search(value):
+            return 3
         if _depth(value) == 3 if name in _ARRAYS else _depth(value) == 1 and len(value) == 3:
             return 3
     return 2

@@ -14,8 +14,8 @@ from gpufilt.batch.pipeline import Pipeline
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, device_of
 from gpufilt.diagnosis.drawing import ACCENT, Display, overview, sheet
-from gpufilt.diagnosis.impulses import Extremes
 from gpufilt.diagnosis.pages import Page
+from gpufilt.diagnosis.values import Extremes
 from gpufilt.filters.denoising.sinusoids import Host
 from gpufilt.filters.quality.errors import psnr
 from gpufilt.filters.quality.similarity import ssim

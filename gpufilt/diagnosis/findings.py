@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.filters.denoising.periodic import Sinusoid
 
-KINDS = ("impulse", "additive", "signal-dependent", "periodic")
+KINDS = ("impulse", "additive", "signal-dependent", "periodic", "correlated")
 
 
 class Impulses(NamedTuple):
@@ -19,8 +19,16 @@ class Impulses(NamedTuple):
     high: float | None
     """The two values. One is None if that kind is absent; both, if impulses have any value."""
 
+    @property
+    def are_hot(self) -> bool:
+        """Whether they are the few faulty pixels of a sensor."""
+        return self.low is None and self.high is None and self.amount < 2e-3
+
     def __str__(self) -> str:
         share = f"{100 * self.amount:.2g}% of the samples"
+        if self.are_hot:
+            kind = "hot" if self.salt == 1 else "hot and dead" if self.salt else "dead"
+            return f"impulse noise: {kind} pixels, about 1 in {rounded(1 / self.amount, 2):,.0f}"
         if self.low is None and self.high is None:
             return f"impulse noise: about {share} stand out, with any value"
         kinds = {"pepper": self.low, "salt": self.high}
@@ -29,7 +37,10 @@ class Impulses(NamedTuple):
 
 
 class SignalDependent(NamedTuple):
-    """Noise that grows with the signal, in the terms of ``dct_denoise``."""
+    """Noise that grows with the signal, in the terms of ``remove_grain``.
+
+    Where it follows no simple law, `shot` and `speckle` are 0, and the step holds its curve.
+    """
 
     shot: float
     speckle: float
@@ -39,10 +50,32 @@ class SignalDependent(NamedTuple):
     """The standard deviation of all white noise in the image's dark and bright parts."""
 
     def __str__(self) -> str:
-        kind = f"shot noise ({self.shot:g})" if self.shot else f"speckle ({self.speckle:.1%})"
+        kind = f"speckle ({self.speckle:.1%})" if self.speckle else "grain"
+        kind = f"shot noise ({self.shot:g})" if self.shot else kind
         return (
             f"signal-dependent noise: {kind}, with a standard deviation from "
             f"{self.in_shadows:g} in the shadows to {self.in_highlights:g} in the highlights"
+        )
+
+
+class Correlated(NamedTuple):
+    """Noise that neighbouring pixels share, in the terms of ``remove_grain`` and ``bm3d``."""
+
+    spectrum: tuple[tuple[float, ...], ...]
+    curve: tuple[tuple[float, ...], ...]
+    joint: bool
+    deviations: tuple[float, ...]
+    """The typical standard deviation of each channel; if `joint`, of brightness and of colour."""
+    width: float
+    """About how many pixels across a grain is."""
+
+    def __str__(self) -> str:
+        listed = ", ".join(f"{sigma:g}" for sigma in self.deviations)
+        if self.joint:
+            listed = "{:g} in brightness and {:g} in colour".format(*self.deviations)
+        return (
+            f"correlated noise: grains about {self.width:g} pixels wide, "
+            f"with a standard deviation of {listed}"
         )
 
 
@@ -58,11 +91,13 @@ class Diagnosis(NamedTuple):
     """The steps that remove it all; none for a clean image."""
     remark: str = ""
     """Why the image could not be examined, or what was seen and not counted as noise."""
+    correlated: Correlated | None = None
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        """Those of "impulse", "additive", "signal-dependent" and "periodic" that are present."""
-        return tuple(kind for kind, finding in zip(KINDS, self, strict=False) if finding)
+        """Those of "impulse", "additive", "signal-dependent", "periodic", "correlated" it has."""
+        findings = *self[:4], self.correlated
+        return tuple(kind for kind, finding in zip(KINDS, findings, strict=True) if finding)
 
     def __str__(self) -> str:
         lines = [str(self.impulse)] if self.impulse else []
@@ -72,9 +107,10 @@ class Diagnosis(NamedTuple):
             lines.append(f"additive noise: standard deviations of {listed} in the channels")
         elif self.additive:
             lines.append(f"additive noise: a standard deviation of {self.additive:g}")
-        if self.signal_dependent:
-            lines.append(str(self.signal_dependent))
-        return "\n".join([*(lines or ["no noise to remove"]), *filter(None, [self.remark])])
+        lines += [str(finding) for finding in (self.signal_dependent, self.correlated) if finding]
+        if not lines and not self.pipeline:
+            lines.append("no noise to remove")
+        return "\n".join([*lines, *filter(None, [self.remark])])
 
 
 def rounded(value: float, digits: int = 3) -> float:

@@ -1,194 +1,139 @@
-"""Measuring white noise at each brightness, and finding the law that it follows.
-
-The blocks are measured on the image's device. Their table is small, and is weighed on the host.
-"""
+"""From an image's blocks to a description of its grain, and the arguments that remove it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.devices import to_device
-from gpufilt.backends.primitives.frequency import COARSE, FLAT_CORNER, MEAN
-from gpufilt.core.arrays import Array
-from gpufilt.core.dtypes import float_result
-from gpufilt.diagnosis.findings import rounded
-from gpufilt.filters.denoising.level import (
-    NOISE_LIKE,
-    block_table,
-    fine_energy,
-    flattest_blocks,
-)
+from gpufilt.backends.primitives.frequency import MEAN
+from gpufilt.diagnosis import spectrum
+from gpufilt.diagnosis.blocks import Blocks
+from gpufilt.diagnosis.findings import Correlated, SignalDependent, rounded
+from gpufilt.diagnosis.laws import Grain, find_law
+from gpufilt.filters.denoising.model import NoiseModel
 from gpufilt.filters.denoising.sinusoids import Host
 
-_BINS = 12
-_FEWEST_IN_BIN = 48
-_FRAMED_BLOCKS = 100, 1000
-_ALIKE = 1.15  # channels whose deviations are within this factor get one
-
-# Clipped Gaussian noise: its mean's distance from the bound in its own standard deviations, and the
-# share of the unclipped standard deviation that is left.
-_CLIPPED_DISTANCES = (0.683, 0.938, 1.25, 1.622, 2.05, 3.0)
-_CLIPPED_SHARES = (0.584, 0.744, 0.867, 0.943, 0.98, 1.0)
-
-
-class Grain(NamedTuple):
-    """White noise whose variance is sigma^2 + shot^2 s + speckle^2 s^2, with s = x - black."""
-
-    sigmas: tuple[float, ...]
-    """One for all channels, or one for each."""
-    shot: float = 0
-    speckle: float = 0
-    black: float = 0
-
-    def deviation(self, value: float) -> float:
-        """The standard deviation at ``value``, in the noisiest channel."""
-        light = value - self.black
-        return math.hypot(max(self.sigmas), self.shot * max(light, 0) ** 0.5, self.speckle * light)
+_WHITE = 0.1  # the correlation up to which a simple law is tried
+_MOST_MISFIT = 0.2
+_FAINT = 0.015, 0.004  # of the range, for fine grain and for coarse, which shows more
+_COARSE = 2.2  # pixels
+_MOST_KNOTS = 12
+_ROUNDING = 0.4, 0.8  # in grey levels: the deviations between which filtering fades in
+_PRECISION = 1e-6  # of a float image's range
 
 
 class Survey(NamedTuple):
-    grain: Grain
-    brightness: tuple[float, float, float]
-    """That of the image's shadows, of its brighter mid-tones and of its highlights."""
-    coarseness: float
-    """The flattest blocks' coarse energy over their fine: about 1 for noise, more for texture."""
-    suits_joint: bool
-    """Whether three channels show much the same picture, each under noise of its own."""
+    arguments: dict[str, Any]
+    """Those of ``remove_grain``."""
+    typical: float
+    """The standard deviation."""
+    greatest: dict[str, Any]
+    """The arguments of ``remove_outliers`` that bound the noise."""
+    additive: float | tuple[float, ...] | None = None
+    growing: SignalDependent | None = None
+    correlated: Correlated | None = None
+    has_texture: bool = False
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.correlated is not None and self.correlated.width > _COARSE
+
+    def is_faint(self, span: float) -> bool:
+        """Whether clean photographs have as much, so that it is not worth naming as noise."""
+        return self.typical < _FAINT[self.is_coarse] * span
+
+    def share(self, is_float: bool, span: float, blank: float) -> float:
+        """How much of it is more than rounding, from 0 to 1 without a jump."""
+        level = max(self.typical, self.arguments.get("shot", 0)) / (
+            _PRECISION * span if is_float else 1
+        )
+        if not self.is_coarse:  # faint, fine and on a blank ground: the shading of a drawing
+            level /= np.interp(blank, (0.05, 0.15), (1, 3))
+        return round(float(np.interp(level, _ROUNDING, (0, 1))), 2)
 
 
-class _Bins(NamedTuple):
-    """For each range of brightness in each channel, what its flattest blocks show."""
+def survey(
+    blocks: Blocks, span: float, clipped: tuple[float, float] | None, is_filled: bool
+) -> Survey | None:
+    """None if no part of the image can show noise.
 
-    channels: Host
-    means: Host
-    variances: Host
-    weights: Host
-    coarseness: Host
-
-
-def survey(image: Array, clipped: tuple[float, float] | None, kept: float) -> Survey | None:
-    """The white noise of an image shaped (1, rows, columns, channels); None if it shows none.
-
-    ``kept`` is the share of the fine detail's energy that earlier filtering has left.
+    Filling many impulses smooths the grain, which then counts as the white noise that it was.
     """
-    table = to_device(block_table(image), "cpu")
-    finite = np.isfinite(table).all(axis=0)
-    usable = finite & (table[FLAT_CORNER] == 0)
-    # Noise leaves nothing constant. A plane that is mostly so is a drawing, unless it frames a
-    # picture of some size.
-    varied, blocks = usable.sum(axis=1, keepdims=True), finite.sum(axis=1, keepdims=True)
-    usable &= (2 * varied >= blocks) | (varied >= np.clip(blocks // 6, *_FRAMED_BLOCKS))
-    rows = [
-        (channel, *row)
-        for channel, plane in enumerate(table.swapaxes(0, 1))
-        for row in _measure_bins(plane[:, usable[channel]], clipped, kept)
+    planes = [blocks.of_channel(channel) for channel in range(len(blocks.usable))]
+    joint = blocks.jointly()
+    tables = [plane[:, None] for plane in planes] if joint is None else [joint]
+    found = [
+        spectrum.measure(table, blocks.floor, span) if table.size else None for table in tables
     ]
-    if not rows:
+    if not any(found):
         return None
-    bins = _Bins(*np.array(rows).T)
-    grain = _fit(bins, image.shape[3])
-    shadows, middle, highlights = np.quantile(table[MEAN][usable], (0.02, 0.7, 0.98)).tolist()
-    where_it_is = bins.weights * (bins.variances if grain.shot or grain.speckle else 1)
-    is_even = max(grain.sigmas) <= 2 * min(grain.sigmas)
-    return Survey(
-        grain,
-        (shadows, middle, highlights),
-        _weighted_median(bins.coarseness, where_it_is),
-        image.shape[3] == 3 and is_even and _suits_joint(image, table, usable),
-    )
+    means = np.concatenate([plane[MEAN] for plane in planes])
+    tones = np.quantile(means, (0.02, 0.7, 0.98)).tolist()
+    is_white = is_filled or max(item.correlation for item in found if item) <= _WHITE
+    law = find_law(planes, clipped) if is_white else None
+    if law and clipped and clipped[0] <= tones[0]:
+        # Counts of photons pile up at 0 without being cut off there.
+        bounds = 2 * clipped[0] - clipped[1], clipped[1]
+        counted = find_law(planes, bounds)
+        if counted and counted.grain.shot and counted.misfit <= 1.2 * law.misfit + 0.02:
+            law, clipped = counted, bounds
+    # Where photons are few, the flattest blocks show too little, and the law knows better.
+    if law and (is_filled or law.misfit <= _MOST_MISFIT * (1 + 2 * (law.grain.shot > 0))):
+        return _white(law.grain, tones, clipped, joint is not None)
+    result = _tabulated(_merged(found), joint is not None, tones, is_white)
+    return result._replace(has_texture=any(item.has_texture for item in found if item))
 
 
-def _measure_bins(
-    blocks: Host, clipped: tuple[float, float] | None, kept: float
-) -> list[tuple[float, float, float, float]]:
-    if blocks.size == 0:
-        return []
-    means, fine = blocks[MEAN], fine_energy(blocks) / kept
-    count = min(max(len(means) // (2 * _FEWEST_IN_BIN), 1), _BINS)
-    # Halfway between bins of equal width and of equal population.
-    edges = np.quantile(means, np.linspace(0.002, 0.998, count + 1))
-    edges = (edges + np.linspace(edges[0], edges[-1], count + 1)) / 2
-    places = np.searchsorted(edges[1:-1], means)
-    rows = []
-    for members in (np.flatnonzero(places == place) for place in range(count)):
-        if len(members) < min(_FEWEST_IN_BIN, len(means)):
-            continue
-        everyone = np.ones(len(members), bool)
-        flattest = members[flattest_blocks(blocks[COARSE, members], fine[members], everyone)]
-        mean, variance = float(means[flattest].mean()), float(fine[flattest].mean())
-        if variance == 0:
-            continue
-        coarse = blocks[COARSE, flattest]
-        room = math.inf if clipped is None else min(mean - clipped[0], clipped[1] - mean)
-        share = np.interp(room / variance**0.5, _CLIPPED_DISTANCES, _CLIPPED_SHARES)
-        # A bin counts by its blocks of noise alone; the root keeps a wide sky from being all.
-        weight = math.sqrt(1 + np.count_nonzero(coarse <= NOISE_LIKE * variance)) * share**4
-        coarseness = coarse.mean() / variance
-        rows.append((mean, variance / share**2, weight / max(coarseness / 2, 1), coarseness))
-    return rows
+def _white(
+    grain: Grain, tones: list[float], clipped: tuple[float, float] | None, joint: bool
+) -> Survey:
+    shadows, typical, highlights = map(grain.deviation, tones)
+    sigma = grain.sigmas if len(grain.sigmas) > 1 else grain.sigmas[0]
+    law = {"noise_sigma": sigma, "shot": grain.shot, "speckle": grain.speckle, "black": grain.black}
+    found = Survey(law | {"clipped": clipped, "joint": joint}, typical, law)
+    if not (grain.shot or grain.speckle):
+        return found._replace(additive=sigma)
+    has_floor = grain.sigmas[0] >= typical / 2 and not grain.black
+    growing = SignalDependent(*grain[1:], rounded(shadows), rounded(highlights))
+    return found._replace(additive=sigma if has_floor else None, growing=growing)
 
 
-def _fit(bins: _Bins, channels: int) -> Grain:
-    """The simplest law that explains the bins, by least absolute error in the logarithm."""
-    logs = np.log(bins.variances)
-    sigmas, even_error = [], 0.0
-    for channel in range(channels):
-        own = bins.channels == channel
-        level, error = _level(logs[own], bins.weights[own]) if own.any() else (-math.inf, 0)
-        sigmas.append(math.exp(level / 2))
-        even_error += error
-    error, growing = min(_growing_laws(bins), default=(math.inf, None))
-    if growing and even_error > 0.06 * bins.weights.sum() and error < 0.5 * even_error:
-        return growing
-    if max(sigmas) <= _ALIKE * min(sigmas):
-        sigmas = [math.exp(_level(logs, bins.weights)[0] / 2)]
-    return Grain(tuple(map(rounded, sigmas)))
+def _merged(found: list[spectrum.Measured | None]) -> NoiseModel:
+    """Channels that were measured apart, on one scale of brightness."""
+    models = [NoiseModel(*x[:3]) if x else NoiseModel.even(np.zeros((1, 1))) for x in found]
+    knots = np.unique(np.concatenate([item.brightness for item in found if item]))
+    knots = knots[np.unique(np.linspace(0, len(knots) - 1, _MOST_KNOTS).round().astype(int))]
+    levels = [np.interp(knots, model.brightness, own) for model in models for own in model.levels]
+    return NoiseModel(np.vstack([model.variances for model in models]), knots, np.array(levels))
 
 
-def _growing_laws(bins: _Bins) -> list[tuple[float, Grain]]:
-    """Shot noise and speckle over floors of every height, each with its error."""
-    darkest, brightest = float(bins.means.min()), float(bins.means.max())
-    if len(bins.means) < 4 or brightest <= max(darkest, 0):
-        return []
-    logs, laws = np.log(bins.variances), []
-    # A sensor may add a pedestal, below which there is no light.
-    for power, black in ((1, 0.0), (1, darkest), (2, 0.0)):
-        light = (bins.means - black) / (brightest - black)
-        growth = np.maximum(light, 0) if power == 1 else light**2
-        for floor in (0, *np.geomspace(0.002, 2, 21).tolist()):
-            level, error = _level(logs - np.log(np.maximum(floor + growth, 1e-6)), bins.weights)
-            slope = rounded(math.sqrt(math.exp(level) / (brightest - black) ** power))
-            shot, speckle = (slope, 0.0) if power == 1 else (0.0, slope)
-            sigma = rounded(math.sqrt(floor * math.exp(level)))
-            handicap = 1.15 ** ((floor > 0) + 2 * (black != 0))  # for each further parameter
-            laws.append((error * handicap, Grain((sigma,), shot, speckle, rounded(black, 5))))
-    return laws
+def _written(table: Host, digits: int) -> tuple[tuple[float, ...], ...]:
+    return tuple(tuple(rounded(value, digits) for value in row) for row in table.tolist())
 
 
-def _level(logs: Host, weights: Host) -> tuple[float, float]:
-    level = _weighted_median(logs, weights)
-    return level, float((weights * abs(logs - level)).sum())
+def _tabulated(model: NoiseModel, joint: bool, tones: list[float], is_white: bool) -> Survey:
+    knots = model.brightness
+    closest = np.diff(knots).min(initial=max(abs(knots).max(), 1e-300))
+    digits = 2 + math.ceil(math.log10(max(abs(knots).max() / closest, 1)))
+    bands = _written(np.sqrt(model.variances), 3)
+    curve = _written(knots[None], digits) + _written(np.sqrt(model.levels), 2)
 
+    def deviations(value: float) -> Host:
+        own = model.deviations(value)
+        return np.array([own[0], math.hypot(*own[1:])]) / 3**0.5 if joint else own
 
-def _weighted_median(values: Host, weights: Host) -> float:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(below, below[-1] / 2)]])
+    def whole(value: float) -> float:
+        return math.hypot(*deviations(value)) if joint else float(deviations(value).max())
 
-
-def _suits_joint(image: Array, table: Host, usable: Host) -> bool:
-    """Compare the difference of two channels with the channels: noise stays, the picture goes."""
-    difference = image[..., :1].astype(float_result(image.dtype)) - image[..., 1:2]
-    apart = to_device(block_table(difference), "cpu")[:, 0] / 2
-    alone = table[:, :2].mean(axis=1)
-    both = usable[0] & usable[1] & np.isfinite(apart).all(axis=0)
-    if not both.any():
-        return False
-    coarseness = np.nan_to_num(alone[COARSE] / fine_energy(alone))
-    noisiest = both & (coarseness <= np.quantile(coarseness[both], 0.1))
-    noise, noise_apart = (fine_energy(blocks)[noisiest].mean() for blocks in (alone, apart))
-    picture, picture_apart = (
-        (blocks[COARSE] - fine_energy(blocks))[both].mean() for blocks in (alone, apart)
-    )
-    return bool(noise_apart > 0.6 * noise and picture_apart < 0.7 * picture)
+    shadows, typical, highlights = map(whole, tones)
+    greatest = {"noise_sigma": rounded(max(map(whole, knots.tolist())))}
+    found = Survey({"spectrum": bands, "curve": curve, "joint": joint}, typical, greatest)
+    if is_white:
+        return found._replace(
+            growing=SignalDependent(0, 0, 0, rounded(shadows), rounded(highlights))
+        )
+    # White noise has as much power in its slowest waves as on average; grains of area A, A times.
+    powers = model.spectra(0).sum(axis=0)
+    width = rounded(math.sqrt(max(powers[0, 1] / powers.mean(), 1)), 2)
+    usual = tuple(rounded(x, 2) for x in deviations(tones[1]).tolist())
+    return found._replace(correlated=Correlated(bands, curve, joint, usual, width))

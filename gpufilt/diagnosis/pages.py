@@ -34,7 +34,10 @@ class Page(NamedTuple):
     @classmethod
     def read(cls, path: PathLike, number: int = 1, max_pixels: int = io.MAX_PIXELS) -> "Page":
         """Page ``number`` of a file, counted from 1."""
-        image = io.load(path, max_pixels)
+        return cls.of(io.load(path, max_pixels), number)
+
+    @classmethod
+    def of(cls, image: io.Image, number: int) -> "Page":
         counts = [math.prod(series.batch_shape) for series in image.series]
         index = checks.integer("page", number, 1, sum(counts)) - 1
         run = int(np.searchsorted(np.cumsum(counts), index, "right"))

@@ -36,11 +36,12 @@ def measures(plane, step):
     """What ``measure_blocks`` gives for one plane."""
     blocks = sliding_window_view(plane.astype(float), (8, 8))[::step, ::step]
     power, order = _dct(blocks) ** 2, np.add.outer(range(8), range(8))
-    bands = [(1, 5), (6, 8), (9, 10), (11, 14)]
+    bands = [*((n, n) for n in range(1, 9)), (9, 10), (11, 14)]
     energies = [power[..., (low <= order) & (order <= high)].mean(-1) for low, high in bands]
     corners = [blocks[..., i : i + 3, j : j + 3] for i in (0, 5) for j in (0, 5)]
     flat = np.any([np.ptp(corner, axis=(2, 3)) == 0 for corner in corners], axis=0)
-    return np.array([*energies, blocks.mean((2, 3)), blocks.min((2, 3)), blocks.max((2, 3)), flat])
+    ends, ties = (blocks.min((2, 3)), blocks.max((2, 3))), (np.diff(blocks) == 0).sum((2, 3))
+    return np.array([*energies, blocks.mean((2, 3)), *ends, flat, ties])
 
 
 def impulses(plane, low, high):

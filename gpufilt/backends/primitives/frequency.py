@@ -99,10 +99,10 @@ COSINES = tuple(math.cos(k * math.pi / 16) / 2 for k in range(BLOCK))
 
 # What ``measure_blocks`` reports, in order. A band holds the coefficients (u, v) whose u + v lies
 # from its start up to the next band's.
-COARSE, MIDDLE, FINE, FINEST, MEAN, LEAST, GREATEST, FLAT_CORNER = range(8)
-MEASURES = 8
-BAND_STARTS = (1, 6, 9, 11, 15)
-BAND_SIZES = (20, 22, 11, 10)
+BAND_STARTS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 15)
+BAND_SIZES = (2, 3, 4, 5, 6, 7, 8, 7, 11, 10)
+BANDS = len(BAND_SIZES)
+MEAN, LEAST, GREATEST, FLAT_CORNER, TIES, MEASURES = range(BANDS, BANDS + 6)
 
 
 @primitive("dct_blocks")
@@ -127,5 +127,6 @@ def measure_blocks(images: Array, out: Array, step: int) -> None:
 
     ``out`` is float64, shaped (MEASURES, images, channels, blocks down, blocks across), and every
     block lies inside the image. A band's measure is its mean squared coefficient. FLAT_CORNER is 1
-    if the 3x3 samples in one of the corners are all equal, else 0.
+    if the 3x3 samples in one of the corners are all equal, else 0. TIES is how many of the 56 pairs
+    of neighbours in a row are equal.
     """

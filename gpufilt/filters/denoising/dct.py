@@ -6,35 +6,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpufilt.backends.devices import to_device
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
+from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
-from gpufilt.core.layout import ChannelAxis, Layout
-from gpufilt.core.regions import placement
+from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
-from gpufilt.filters.denoising.level import plane_sigmas
+from gpufilt.filters.denoising.arguments import parse_sigmas, refuse_signals
+from gpufilt.filters.denoising.level import stack_sigmas
 from gpufilt.filters.denoising.shared import (
+    OPPONENTS,
     TOPIC,
     parameters_like,
     parse_clipped,
     run_on_planes,
     store_planes,
     tiles,
+    unclipped,
 )
 from gpufilt.filters.denoising.shrinkage import Shrinkage
 from gpufilt.lang.pixel import PixelProgram
-from gpufilt.lang.values import Value, clamp, maximum, where
+from gpufilt.lang.values import Value, maximum
 
 _MOST_SCALES = 5
-_LARGEST_SIGMA = 1e30
-
-# Brightness and two colour differences: the orthonormal DCT across three channels.
-_OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
 class _Growth(NamedTuple):
@@ -90,57 +87,18 @@ def _mixed(channels: Array, matrix: np.ndarray[Any, Any], in_quadrature: bool = 
     return result
 
 
-def _unclipped(inputs: Sequence[Value]) -> Value:
-    """The value whose noisy versions, once clipped, have this mean (Foi, 2009)."""
-    mean, sigma_at_low, sigma_at_high = inputs
-    low, high = parameters_like(mean, 2)
-
-    def bias(distance: Value, sigma: Value) -> Value:
-        # On the bound itself the mean is 0.399 sigma inside. The power fits the rest to 0.01 sigma.
-        power = clamp(1.105 - distance / (3.8 * sigma), 0, 1)
-        for _ in range(3):
-            power = power * power
-        return where(sigma > 0, 0.399 * sigma * power, 0)
-
-    value = mean - bias(mean - low, sigma_at_low) + bias(high - mean, sigma_at_high)
-    return where(mean.is_nan(), mean, clamp(value, low, high))
-
-
-def _mark_gaps(inputs: Sequence[Value]) -> Value:
-    return holes.marked(inputs[0], inputs[0].is_nan())
-
-
-def _close_gaps(inputs: Sequence[Value]) -> Value:
-    original, filled = inputs
-    guess = where(holes.is_finite(filled), holes.unflagged(filled), 0)
-    return where(holes.is_finite(original), original, guess)
-
-
-def _reopen_gaps(inputs: Sequence[Value]) -> Value:
-    original, result = inputs
-    return where(holes.is_finite(original), result, original)
-
-
-def _without_gaps(planes: Array) -> Array:
-    """The planes with plausible values for NaN and infinities, as far as any are near."""
-    result = empty(planes, planes.shape, planes.dtype)
-    run_on_planes(result, PixelProgram(_mark_gaps), [planes])
-    run_on_planes(result, PixelProgram(_close_gaps), [planes, holes.filled_planes(result)])
-    return result
-
-
 def _denoised(images: Array, sigmas: Array, recipe: _Recipe, floats: DType) -> Array:
     """A piece of the images, from and to (channels, images, rows, columns)."""
     planes = images.astype(floats, order="C")
-    original, planes = (planes, _without_gaps(planes)) if recipe.keep_nan else (None, planes)
+    original, planes = (planes, holes.without_gaps(planes)) if recipe.keep_nan else (None, planes)
     sigmas = sigmas.astype(floats, order="C")
     deviations = sigmas if recipe.growth is None else recipe.growth.deviations(planes, sigmas)
     if recipe.joint:
-        planes, deviations = _mixed(planes, _OPPONENTS), _mixed(deviations, _OPPONENTS, True)
+        planes, deviations = _mixed(planes, OPPONENTS), _mixed(deviations, OPPONENTS, True)
     stacks = (array.reshape(-1, *array.shape[2:]) for array in (planes, deviations))
     planes = recipe.shrinkage.apply(*stacks).reshape(planes.shape)
     if recipe.joint:
-        planes = _mixed(planes, _OPPONENTS.T)
+        planes = _mixed(planes, OPPONENTS.T)
     if recipe.clipped is not None:
         at_bounds = [
             sigmas
@@ -148,9 +106,9 @@ def _denoised(images: Array, sigmas: Array, recipe: _Recipe, floats: DType) -> A
             else recipe.growth.deviations(library(sigmas).full_like(sigmas, bound), sigmas)
             for bound in recipe.clipped
         ]
-        run_on_planes(planes, PixelProgram(_unclipped), [planes, *at_bounds], recipe.clipped)
+        run_on_planes(planes, PixelProgram(unclipped), [planes, *at_bounds], recipe.clipped)
     if original is not None:
-        run_on_planes(planes, PixelProgram(_reopen_gaps), [original, planes])
+        run_on_planes(planes, PixelProgram(holes.reopen_gaps), [original, planes])
     return planes
 
 
@@ -163,40 +121,6 @@ def _denoise_into(source: Array, result: Array, sigmas: Array, recipe: _Recipe) 
         piece = tile.gather(source.__getitem__).transpose(3, 0, 1, 2)
         planes = _denoised(piece, sigmas[tile.place[0]].T[..., None, None], recipe, floats)
         store_planes(planes, result, tile)
-
-
-def _within_batch(layout: Layout) -> tuple[tuple[int, ...], tuple[slice, ...]]:
-    """The images may be a chunk: the whole array's ``plane_shape``, and their part of that."""
-    origin, shape = placement(layout.shape)
-    others = (*layout.image_axes, layout.channel_axis)
-    axes = [axis for axis in range(len(layout.shape)) if axis not in others]
-    return (
-        tuple(shape[axis] for axis in axes) + layout.plane_shape[len(axes) :],
-        tuple(slice(origin[axis], origin[axis] + layout.shape[axis]) for axis in axes),
-    )
-
-
-def _parse_sigmas(value: Any, call: Call) -> np.ndarray[Any, Any]:
-    """The given noise levels, shaped (images, channels)."""
-    given = to_device(value, "cpu") if on_gpu(value) else np.array(value, object)
-    numbers = [checks.number("noise_sigma", item, 0, _LARGEST_SIGMA) for item in given.flat]
-    if not numbers and call.images.size:
-        raise ValueError(f"noise_sigma must hold a number, not {value!r}")
-    count, _, _, channels = call.layout.planes
-    if call.images.size == 0:  # steps are tried on empty batches, whose channels mean nothing
-        return np.zeros((count, channels))
-    whole = call.layout.plane_shape
-    own: tuple[slice, ...] = ()
-    if given.ndim > (call.layout.channel_axis is not None):
-        whole, own = _within_batch(call.layout)
-    try:
-        spread = np.broadcast_to(np.reshape(numbers, given.shape), whole)
-    except ValueError:
-        raise ValueError(
-            f"noise_sigma must be one number, or one for each channel or plane, in shape "
-            f"{whole}; not shape {given.shape}"
-        ) from None
-    return spread[own].reshape(count, channels)
 
 
 def _parse_shrinkage(refine: bool, scales: int) -> Shrinkage:
@@ -212,7 +136,8 @@ def _reach(arguments: Arguments) -> Reach | None:
     # Coarser scales lie on a grid that starts in the image's corner.
     if estimates or shrinkage.scales > 1:
         return None
-    return Reach((1, 1), (1, 1)).times(shrinkage.reach + holes.REACH * bool(arguments["keep_nan"]))
+    reach = Reach((1, 1), (1, 1)).times(shrinkage.reach + holes.REACH * bool(arguments["keep_nan"]))
+    return reach.over(arguments["spatial_dims"])
 
 
 @operation(TOPIC, "same", _reach)
@@ -228,6 +153,7 @@ def dct_denoise(
     refine: bool = False,
     scales: int = 1,
     keep_nan: bool = False,
+    spatial_dims: int | None = None,
     dtype: DTypeLike | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
@@ -262,6 +188,8 @@ def dct_denoise(
     keep_nan : bool
         Work around NaN and infinities, and leave them where they are. Otherwise they spoil every
         block that holds them.
+    spatial_dims : {2, 3}, optional
+        With 3, a stack has one noise level. The blocks stay flat; `remove_grain` joins frames.
 
     Examples
     --------
@@ -270,8 +198,9 @@ def dct_denoise(
     >>> bool(np.std(gf.dct_denoise(noisy) - step) < 3)
     True
     """
-    call = Call(images, channel_axis, out, joint=checks.flag("joint", joint))
-    channels = call.layout.planes[3]
+    refuse_signals("dct_denoise", spatial_dims)
+    call = Call(images, channel_axis, out, joint=checks.flag("joint", joint), axes=spatial_dims)
+    channels = call.layout.planes[-1]
     if joint and channels not in (1, 3):
         raise ValueError(f"joint=True needs three channels or one, but the images have {channels}")
     growth = _Growth(
@@ -288,10 +217,13 @@ def dct_denoise(
     )
     if noise_sigma is None and recipe.growth is not None:
         noise_sigma = 0
-    given = None if noise_sigma is None else _parse_sigmas(noise_sigma, call)
+    given = None if noise_sigma is None else parse_sigmas(noise_sigma, call)
 
     def compute(source: Array, result: Array) -> None:
-        sigmas = plane_sigmas(source) if given is None else upload(source, given)
+        sigmas = stack_sigmas(source) if given is None else upload(source, given)
+        if call.axes == 3:
+            sigmas = sigmas.repeat(source.shape[1], axis=0)
+            source, result = (x.reshape(-1, *x.shape[2:]) for x in (source, result))
         with np.errstate(all="ignore"):
             _denoise_into(source, result, sigmas, recipe)
 

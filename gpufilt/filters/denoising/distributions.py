@@ -58,7 +58,9 @@ def _standards(shares: np.ndarray[Any, Any]) -> Iterator[_Standard]:
 
 
 @operation(TOPIC, "other", whole_image)
-def fit_noise(patch: Array, *, channel_axis: ChannelAxis = "auto") -> NoiseFit:
+def fit_noise(
+    patch: Array, *, spatial_dims: int | None = None, channel_axis: ChannelAxis = "auto"
+) -> NoiseFit:
     """The mean, the variance and the best-fitting distribution of a flat patch.
 
     Each distribution of `add_noise` is given the patch's mean and variance, and the one whose
@@ -83,9 +85,9 @@ def fit_noise(patch: Array, *, channel_axis: ChannelAxis = "auto") -> NoiseFit:
     ('uniform', 100, 30)
     """
     xp = library(patch)
-    values = one_image(patch, channel_axis, "patch").astype(FLOAT64)
+    values = one_image(patch, channel_axis, "patch", spatial_dims).astype(FLOAT64)
     finite = xp.isfinite(values)
-    deviations = xp.sort((values - finite_mean(values, (1, 2)))[finite])
+    deviations = xp.sort((values - finite_mean(values, tuple(range(1, values.ndim - 1))))[finite])
     count = deviations.size
     if count == 0:
         raise ValueError(f"patch must hold a finite value, but it has none (shape {patch.shape})")

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty
+from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, float_result, limits, same_result
 from gpufilt.core.greyscale import ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
@@ -19,6 +20,7 @@ from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
+from gpufilt.filters.denoising.arguments import refuse_signals
 from gpufilt.filters.denoising.shared import TOPIC
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
@@ -72,7 +74,7 @@ def _impulse_value(name: str, value: float, dtype: DType) -> float:
 
 
 def _reach(arguments: Arguments) -> Reach:
-    return Reach((_REACH, _REACH), (_REACH, _REACH))
+    return Reach.around(*[2 * _REACH + 1] * max(arguments["spatial_dims"], 2))
 
 
 @operation(TOPIC, "same", _reach)
@@ -84,6 +86,7 @@ def remove_impulses(
     threshold: float = 0,
     levels: int | None = None,
     value_range: ValueRange | None = None,
+    spatial_dims: int | None = None,
     dtype: DTypeLike | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
@@ -92,7 +95,8 @@ def remove_impulses(
 
     Saturated regions stay: samples in a 4x4 square of their own value, and those that share their
     value with two thirds of the 7x7 around them. So do NaN, infinities, and impulses that have no
-    sound sample within five pixels.
+    sound sample within five pixels. In a volume, regions are judged slice by slice, and impulses
+    are filled from all sides.
 
     Parameters
     ----------
@@ -111,7 +115,8 @@ def remove_impulses(
     >>> bool((gf.remove_impulses(noisy) == ramp).all())
     True
     """
-    call = Call(images, channel_axis, out)
+    refuse_signals("remove_impulses", spatial_dims)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
     if low is None or high is None or levels is not None or value_range is not None:
         scale = grey_scale(call.dtype, levels, value_range)
         low, high = scale.low if low is None else low, scale.high if high is None else high
@@ -128,13 +133,14 @@ def remove_impulses(
             scale.check(source)
         marked = empty(source, source.shape, floats)
         run_window(
-            [source],
-            [marked],
+            [source.reshape(-1, *source.shape[-3:])],
+            [marked.reshape(-1, *source.shape[-3:])],
             WindowProgram(_mark_holes, (floats,), source.dtype),
-            holes.BORDER,
+            Border.everywhere("mirror"),
             values,
         )
         inputs = [region.crop(array, result) for array in (source, holes.filled(marked))]
         run_pixels(inputs, result, PixelProgram(_restore, (result.dtype,)), [threshold])
 
-    return call.run_windowed(compute, holes.BORDER, _reach({}), result_type, 2 * floats.itemsize)
+    border, reach = Border.everywhere("mirror", axes=call.axes), _reach({"spatial_dims": call.axes})
+    return call.run_windowed(compute, border, reach, result_type, 2 * floats.itemsize)

@@ -12,16 +12,13 @@ import numpy as np
 from gpufilt.backends.primitives.frequency import (
     BAND_SIZES,
     BLOCK,
-    COARSE,
-    FINE,
-    FINEST,
     FLAT_CORNER,
     GREATEST,
     LEAST,
     MEASURES,
     measure_blocks,
 )
-from gpufilt.core.arrays import Array, empty, library
+from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.dtypes import FLOAT64
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
@@ -29,34 +26,39 @@ from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising.shared import TOPIC, as_number, finite_mean
 
+COARSE, FINE = range(5), range(8, 10)
+"""The bands in which a picture shows most, and least."""
+
 NOISE_LIKE = 1.3
 """Five in six blocks of pure noise have less coarse energy than this many variances."""
 
 _MOST_BLOCKS = 1 << 14  # of one plane
 _BLOCKS_AT_ONCE = 1 << 18
+_SAMPLED_PIXELS = 1 << 21
+_FEWEST_FRAMES = 5
 _FEWEST_BLOCKS = 32
 _FLATTEST_SHARE = 100  # one in so many
 _MEDIAN_DIFFERENCE = 0.6745 * math.sqrt(2)  # between two standard Gaussian values
 
 
-def block_table(images: Array) -> Array:
+def block_table(images: Array, step: int | None = None) -> Array:
     """``measure_blocks`` for a sample of each plane, shaped (MEASURES, planes, blocks)."""
     count, rows, columns, channels = images.shape
-    step, down, across = _grid(rows, columns)
+    step, down, across = _grid(rows, columns, step)
     table = empty(images, (MEASURES, count, channels, down, across), FLOAT64)
     measure_blocks(images, table, step)
     return table.reshape(MEASURES, count * channels, down * across)
 
 
-def _grid(rows: int, columns: int) -> tuple[int, int, int]:
-    step = max(math.ceil(math.sqrt(rows * columns / _MOST_BLOCKS)), BLOCK // 2)
+def _grid(rows: int, columns: int, step: int | None = None) -> tuple[int, int, int]:
+    step = step or max(math.ceil(math.sqrt(rows * columns / _MOST_BLOCKS)), BLOCK // 2)
     return step, (rows - BLOCK) // step + 1, (columns - BLOCK) // step + 1
 
 
-def fine_energy(table: Array) -> Array:
-    """Each block's mean squared coefficient in the two finest bands."""
-    fine, finest = BAND_SIZES[FINE], BAND_SIZES[FINEST]
-    return (fine * table[FINE] + finest * table[FINEST]) / (fine + finest)
+def energy(table: Array, bands: range) -> Array:
+    """Each block's mean squared coefficient in some bands."""
+    total = sum(BAND_SIZES[band] * table[band] for band in bands)
+    return total / sum(BAND_SIZES[band] for band in bands)
 
 
 def mean_of(values: Array, chosen: Array) -> Array:
@@ -101,17 +103,32 @@ def plane_sigmas(images: Array) -> Array:
     return sigmas
 
 
+def sampled_frames(stacks: Array) -> Array:
+    """Some frames of each stack, spread evenly and set one below the other as one image."""
+    count, frames, rows, columns, channels = stacks.shape
+    wanted = min(max(_SAMPLED_PIXELS // max(rows * columns, 1), _FEWEST_FRAMES), frames)
+    if wanted < frames:
+        chosen = (2 * np.arange(wanted) + 1) * frames // (2 * wanted)
+        stacks = stacks.take(upload(stacks, chosen), axis=1)
+    return stacks.reshape(count, wanted * rows, columns, channels)
+
+
+def stack_sigmas(planes: Array) -> Array:
+    """``plane_sigmas`` of images, or of whole volumes."""
+    return plane_sigmas(planes if planes.ndim == 4 else sampled_frames(planes))
+
+
 def _from_blocks(images: Array) -> Array:
     xp = library(images)
     table = block_table(images)
-    fine = fine_energy(table)
-    finite = xp.isfinite(table[COARSE] + fine)
+    coarse, fine = energy(table, COARSE), energy(table, FINE)
+    finite = xp.isfinite(coarse + fine)
     # Noise is cut off in black and in white, so a block that reaches either would show too little.
     least = xp.where(finite, table[LEAST], math.inf).min(axis=-1, keepdims=True)
     greatest = xp.where(finite, table[GREATEST], -math.inf).max(axis=-1, keepdims=True)
     inside = finite & (table[LEAST] > least) & (table[GREATEST] < greatest)
     usable = _unmasked(table, xp.where(_count(inside) >= _FEWEST_BLOCKS, inside, finite))
-    return xp.sqrt(mean_of(fine, flattest_blocks(table[COARSE], fine, usable)))
+    return xp.sqrt(mean_of(fine, flattest_blocks(coarse, fine, usable)))
 
 
 def _from_differences(images: Array) -> Array:
@@ -129,7 +146,9 @@ def _count(chosen: Array) -> Array:
 
 
 @operation(TOPIC, "other", whole_image)
-def noise_sigma(images: Array, *, channel_axis: ChannelAxis = "auto") -> Array:
+def noise_sigma(
+    images: Array, *, spatial_dims: int | None = None, channel_axis: ChannelAxis = "auto"
+) -> Array:
     """A blind estimate of white noise's standard deviation.
 
     It is taken from the flattest 8x8 blocks, leaving out those that are saturated or hold a NaN.
@@ -152,5 +171,5 @@ def noise_sigma(images: Array, *, channel_axis: ChannelAxis = "auto") -> Array:
     >>> round(float(gf.noise_sigma(ramp + noise)))
     7
     """
-    call = Call(images, channel_axis)
-    return as_number(plane_sigmas(call.planes()).reshape(call.layout.plane_shape))
+    call = Call(images, channel_axis, axes=spatial_dims)
+    return as_number(stack_sigmas(call.planes()).reshape(call.layout.plane_shape))

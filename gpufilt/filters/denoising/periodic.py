@@ -2,17 +2,19 @@
 
 import cmath
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.devices import to_device
 from gpufilt.backends.primitives.frequency import real_fft
 from gpufilt.core.arrays import Array, library, upload
 from gpufilt.core.dtypes import FLOAT32, float_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
+from gpufilt.core.space import refuse_volumes
 from gpufilt.engine.operation import operation
+from gpufilt.filters.denoising.fetching import fetch
 from gpufilt.filters.denoising.shared import TOPIC, centred, one_image
 from gpufilt.filters.denoising.sinusoids import FIT_RADIUS, Fit, Host, fit_sinusoid, hann
 
@@ -22,7 +24,8 @@ PROMINENT = 40
 _LEAST_SIDE = 16
 _LEAST_CYCLES = 4  # a slower wave cannot be told from shading
 _CELL = 16  # bins a side that share a first guess of the background
-_MOST_CANDIDATES = 48
+_SQUARE = 4
+_MOST_CANDIDATES = 64
 _RADIUS = 12  # bins around a candidate that its background is taken from
 _LEAST_PURITY = 0.85  # of the energy around a peak that one sinusoid must explain
 _LEAST_AMPLITUDE = 1e-4  # of the image's range; far weaker peaks are rounding errors
@@ -51,55 +54,104 @@ class Peak(NamedTuple):
     """Its power over that of its background."""
 
 
-class _Spectrum:
-    """The transform of a windowed image. It stays on the image's device; patches come over."""
+def _transformed(images: Array) -> tuple[Array, Array]:
+    """The spectra of the windowed planes, in units of each image's range; and that range."""
+    xp, (rows, columns) = library(images), images.shape[1:3]
+    planes = images.transpose(0, 3, 1, 2).astype(float_result(images.dtype), order="C")
+    if images.dtype.kind == "f":
+        planes = centred(planes)
+    else:
+        planes -= planes.mean(axis=(2, 3), keepdims=True)
+    units = planes.max(axis=(1, 2, 3)) - planes.min(axis=(1, 2, 3))
+    planes /= xp.where(units > 0, units, 1)[:, None, None, None]  # so that squares fit float32
+    planes = planes.astype(FLOAT32, copy=False)
+    planes *= upload(images, hann(rows).astype(FLOAT32)[:, None])
+    planes *= upload(images, hann(columns).astype(FLOAT32))
+    return real_fft(planes), units
 
-    def __init__(self, image: Array) -> None:
-        self.shape: tuple[int, int] = image.shape[1:3]
-        planes = image[0].transpose(2, 0, 1).astype(float_result(image.dtype), order="C")
-        if image.dtype.kind == "f":
-            planes = centred(planes)
-        else:
-            planes -= planes.mean(axis=(1, 2), keepdims=True)
-        self.unit = float(planes.max()) - float(planes.min())
-        """The image's range. The bins are in this unit, so that their squares fit float32."""
-        planes /= self.unit or 1
-        planes = planes.astype(FLOAT32, copy=False)
-        planes *= upload(image, hann(self.shape[0]).astype(FLOAT32)[:, None])
-        planes *= upload(image, hann(self.shape[1]).astype(FLOAT32))
-        self.bins = real_fft(planes)
 
-    def around(self, peaks: Host, radius: int) -> Host:
-        """The bins near each peak, shaped (peaks, channels, side, side)."""
-        offsets = np.arange(-radius, radius + 1)
-        rows = peaks[:, 0, None, None] + offsets[:, None]
-        columns = (peaks[:, 1, None, None] + offsets) % self.shape[1]
-        mirrored = columns > self.shape[1] // 2
-        rows = np.where(mirrored, -rows, rows) % self.shape[0]
-        places = rows * self.bins.shape[2] + np.where(mirrored, self.shape[1] - columns, columns)
-        taken = self.bins.reshape(len(self.bins), -1).take(upload(self.bins, places), axis=1)
-        values = to_device(taken, "cpu").astype(complex)
-        return np.where(mirrored, values.conj(), values).swapaxes(0, 1)
+def _candidates(power: Array, rows: int) -> tuple[Array, Array]:
+    """The bins that stand highest above their surroundings, at most one in each small square."""
+    xp, (count, _, columns) = library(power), power.shape
+    scores = xp.log(power + _LEAST_AMPLITUDE**2 / 4 / PROMINENT)
+    scores = xp.pad(scores, ((0, 0), (0, -rows % _CELL), (0, -columns % _CELL)), "symmetric")
+    height, width = scores.shape[1:]
+    cells = scores.reshape(count, height // _CELL, _CELL, -1, _CELL)
+    cells -= cells.mean(axis=2, keepdims=True).mean(axis=4, keepdims=True)
+    scores[:, rows:] = scores[:, :, columns:] = -math.inf
+    for row in range(1 - _LEAST_CYCLES, _LEAST_CYCLES):
+        scores[:, row % rows, : math.ceil(math.sqrt(_LEAST_CYCLES**2 - row**2))] = -math.inf
+    lines = scores.reshape(count, -1, _SQUARE, width).max(axis=2)
+    tops = reduce(xp.maximum, [lines[..., at::_SQUARE] for at in range(_SQUARE)])
+    chosen = xp.argsort(-tops.reshape(count, -1), axis=1)[:, :_MOST_CANDIDATES]
+    corners = chosen // tops.shape[2] * width * _SQUARE + chosen % tops.shape[2] * _SQUARE
+    offsets = upload(power, np.add.outer(np.arange(_SQUARE) * width, np.arange(_SQUARE)).ravel())
+    places = (corners[..., None] + offsets).reshape(count, -1)
+    inside = xp.take_along_axis(scores.reshape(count, -1), places, axis=1)
+    best = corners + offsets.take(inside.reshape(count, -1, _SQUARE**2).argmax(axis=2))
+    return (best // width + rows // 2) % rows - rows // 2, best % width
 
-    def candidates(self) -> Host:
-        """The (row, column) of the local maxima that stand highest above their surroundings."""
-        xp = library(self.bins)
-        power = (abs(self.bins) ** 2).sum(axis=0)
-        least = _LEAST_AMPLITUDE**2 / 4
-        scores = xp.log(power + least / PROMINENT)
-        rows, columns = scores.shape
-        scores = xp.pad(scores, ((0, -rows % _CELL), (0, -columns % _CELL)), "symmetric")
-        cells = scores.reshape(len(scores) // _CELL, _CELL, -1, _CELL)
-        background = cells.mean(axis=1, keepdims=True).mean(axis=3, keepdims=True)
-        scores = (cells - background).reshape(scores.shape)[:rows, :columns]
-        # A broad peak raises its own cell's background, so this first sieve is a wide one.
-        row, column = xp.nonzero(scores > math.log(PROMINENT / 2))
-        order = xp.argsort(-scores[row, column])[: 25 * _MOST_CANDIDATES]
-        peaks = np.stack([to_device(index[order], "cpu") for index in (row, column)], axis=1)
-        peaks[:, 0] = (peaks[:, 0] + rows // 2) % rows - rows // 2
-        peaks = peaks[np.hypot(*peaks.T) >= _LEAST_CYCLES]
-        near = (abs(self.around(peaks, 1)) ** 2).sum(axis=1).reshape(len(peaks), 9)
-        return peaks[(near[:, 4] >= near.max(axis=1)) & (near[:, 4] > least)][:_MOST_CANDIDATES]
+
+def _around(
+    half: Array, peaks: tuple[Array, Array], radius: int, width: int
+) -> tuple[Array, Array]:
+    """The bins near each peak, (images, channels, peaks, side, side), and which are mirrored."""
+    xp, (count, channels, height, held) = library(half), half.shape
+    offsets = xp.arange(-radius, radius + 1)
+    rows = peaks[0][..., None, None] + offsets[:, None]
+    columns = (peaks[1][..., None, None] + offsets) % width
+    mirrored = columns > width // 2
+    places = xp.where(mirrored, -rows, rows) % height * held
+    places = places + xp.where(mirrored, width - columns, columns)
+    starts = xp.arange(count * channels).reshape(count, channels, 1, 1, 1) * (height * held)
+    return half.reshape(-1).take(starts + places[:, None]), mirrored[:, None]
+
+
+def measure_peaks(images: Array) -> list[Array]:
+    """The fields of ``Spectrum`` for each of four-axis images, on their device."""
+    xp, (rows, columns) = library(images), images.shape[1:3]
+    with np.errstate(all="ignore"):
+        bins, units = _transformed(images)
+        power = (bins.real**2 + bins.imag**2).sum(axis=1)
+        peaks = _candidates(power, rows)
+    wide, _ = _around(power[:, None], peaks, _RADIUS, columns)
+    near, mirrored = _around(bins, peaks, FIT_RADIUS, columns)
+    parts = near.real, xp.where(mirrored, -near.imag, near.imag)
+    return [units, xp.stack(peaks, axis=2), wide[:, 0], *parts]
+
+
+class Spectrum(NamedTuple):
+    """The bins around one image's candidates for peaks."""
+
+    unit: Host
+    places: Host
+    powers: Host
+    real: Host
+    imaginary: Host
+
+    def prominent(self, least: float, amplitude: float = 0) -> list[tuple[int, float, float]]:
+        """The number, background and prominence of those that might have ``amplitude``."""
+        middle = self.powers[:, _RADIUS - 1 : _RADIUS + 2, _RADIUS - 1 : _RADIUS + 2]
+        tops = middle[:, 1, 1]
+        # Between four bins, the window shows 0.72 of a wave.
+        faintest = max(_LEAST_AMPLITUDE, 0.7 * amplitude / (float(self.unit) or 1)) ** 2 / 4
+        is_slow = np.hypot(*self.places.T) < _LEAST_CYCLES
+        found = []
+        for at in np.flatnonzero((tops >= middle.max(axis=(1, 2))) & (tops > faintest) & ~is_slow):
+            background = _background(self.powers[at], self.places[at])
+            found.append((int(at), background, float(tops[at]) / max(background, 1e-30)))
+        return [item for item in found if item[2] >= least]
+
+    def peaks(self, shape: tuple[int, int], least: float, amplitude: float = 0) -> list[Peak]:
+        """The sinusoids, the strongest first."""
+        found: list[Peak] = []
+        for at, background, prominence in self.prominent(least, amplitude):
+            patch = self.real[:, at] + 1j * self.imaginary[:, at]
+            if fit := _pure_fit(patch, self.places[at].astype(int), shape, background):
+                wave = _described(fit, background, float(self.unit))
+                if not any(wave.is_near(other.wave, shape) for other in found):
+                    found.append(Peak(wave, prominence))
+        return sorted(found, key=lambda item: -item.wave.amplitude)
 
 
 def _background(power: Host, peak: Host) -> float:
@@ -115,8 +167,7 @@ def _background(power: Host, peak: Host) -> float:
 
 def _pure_fit(patch: Host, peak: Host, shape: tuple[int, int], background: float) -> Fit | None:
     """The sinusoid behind a peak, if it is one."""
-    inner = slice(_RADIUS - FIT_RADIUS, _RADIUS + FIT_RADIUS + 1)
-    fit = fit_sinusoid(patch[:, inner, inner], (peak[0], peak[1]), shape, background)
+    fit = fit_sinusoid(patch, (peak[0], peak[1]), shape, background)
     # A pattern that covers a part of the image, or drifts, has a wider peak than the window's.
     unexplained = fit.misfit - background * fit.model[0].size
     explained = float((abs(fit.model) ** 2).sum())
@@ -135,29 +186,9 @@ def _described(fit: Fit, background: float, unit: float) -> Sinusoid:
     return Sinusoid((row, column), abs(phasor) * unit, cmath.phase(1j * phasor), bool(shared))
 
 
-def find_peaks(image: Array, least_prominence: float = PROMINENT) -> list[Peak]:
-    """The sinusoids of an image shaped (1, rows, columns, channels), the strongest first."""
-    if image.size == 0 or min(image.shape[1:3]) < _LEAST_SIDE:
-        return []
-    with np.errstate(all="ignore"):
-        spectrum = _Spectrum(image)
-        peaks = spectrum.candidates()
-    found: list[Peak] = []
-    for peak, patch in zip(peaks, spectrum.around(peaks, _RADIUS), strict=True):
-        power = (abs(patch) ** 2).sum(axis=0)
-        background = _background(power, peak)
-        prominence = power[_RADIUS, _RADIUS] / max(background, 1e-30)
-        fit = prominence >= least_prominence and _pure_fit(patch, peak, spectrum.shape, background)
-        if fit:
-            wave = _described(fit, background, spectrum.unit)
-            if not any(wave.is_near(other.wave, spectrum.shape) for other in found):
-                found.append(Peak(wave, prominence))
-    return sorted(found, key=lambda item: -item.wave.amplitude)
-
-
 @operation(TOPIC, "other", whole_image)
 def find_periodic_noise(
-    image: Array, *, channel_axis: ChannelAxis = "auto"
+    image: Array, *, spatial_dims: int | None = None, channel_axis: ChannelAxis = "auto"
 ) -> tuple[Sinusoid, ...]:
     """The frequencies, amplitudes and phases of the spectrum's isolated peaks.
 
@@ -169,6 +200,8 @@ def find_periodic_noise(
     ----------
     image : array, shape (rows, columns[, channels])
         One image, on the CPU or a GPU. NaN and infinities count as the mean.
+    spatial_dims : {2}, optional
+        Stripes run across a frame.
 
     Returns
     -------
@@ -184,4 +217,10 @@ def find_periodic_noise(
     >>> [round(value, 4) for value in wave.frequency], round(wave.amplitude, 1)
     ([0.123, -0.31], 25.0)
     """
-    return tuple(peak.wave for peak in find_peaks(one_image(image, channel_axis)))
+    refuse_volumes("find_periodic_noise", spatial_dims or 2, "stripes run across a frame")
+    planes = one_image(image, channel_axis)
+    if planes.size == 0 or min(planes.shape[1:3]) < _LEAST_SIDE:
+        return ()
+    (found,) = fetch(measure_peaks(planes))
+    peaks = Spectrum(*(field[0] for field in found)).peaks(planes.shape[1:3], PROMINENT)
+    return tuple(peak.wave for peak in peaks)

@@ -13,9 +13,12 @@ from gpufilt.core.tiling import Tile, square_tiles
 from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert
 from gpufilt.lang.pixel import PixelProgram
-from gpufilt.lang.values import Value
+from gpufilt.lang.values import Value, clamp, where
 
 TOPIC = "Measuring and choosing"
+
+# Brightness and two colour differences: the orthonormal DCT across three channels.
+OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 _HOST_BUDGET = 48 << 20
 _DEVICE_BUDGET = 256 << 20
@@ -47,6 +50,22 @@ def parameters_like(model: Value, count: int) -> list[Value]:
     return [model.tracer.parameter(index, model.dtype) for index in range(count)]
 
 
+def unclipped(inputs: Sequence[Value]) -> Value:
+    """The value whose noisy versions, once clipped, have this mean (Foi, 2009)."""
+    mean, sigma_at_low, sigma_at_high = inputs
+    low, high = parameters_like(mean, 2)
+
+    def bias(distance: Value, sigma: Value) -> Value:
+        # On the bound itself the mean is 0.399 sigma inside. The power fits the rest to 0.01 sigma.
+        power = clamp(1.105 - distance / (3.8 * sigma), 0, 1)
+        for _ in range(3):
+            power = power * power
+        return where(sigma > 0, 0.399 * sigma * power, 0)
+
+    value = mean - bias(mean - low, sigma_at_low) + bias(high - mean, sigma_at_high)
+    return where(mean.is_nan(), mean, clamp(value, low, high))
+
+
 def parse_clipped(clipped: tuple[float, float] | None, dtype: DType) -> tuple[float, float] | None:
     if clipped is None:
         return None
@@ -58,9 +77,11 @@ def parse_clipped(clipped: tuple[float, float] | None, dtype: DType) -> tuple[fl
     return low, high
 
 
-def one_image(image: Array, channel_axis: ChannelAxis, name: str = "image") -> Array:
+def one_image(
+    image: Array, channel_axis: ChannelAxis, name: str = "image", axes: int | None = None
+) -> Array:
     """The argument of an operation that takes no batch, shaped (1, rows, columns, channels)."""
-    call = Call(image, channel_axis, joint=True)
+    call = Call(image, channel_axis, joint=True, axes=axes)
     if call.layout.planes[0] != 1:
         raise ValueError(
             f"{name} must be one image, but shape {image.shape} is a batch of "

@@ -38,11 +38,11 @@ class Shrinkage(NamedTuple):
             # Blocks keep their means, and with them the noise that is coarser than a block. At
             # half the size that is within their grasp, and the noise is half as strong.
             smaller = self._replace(scales=self.scales - 1)
-            halved = deviations if deviations.size == len(planes) else _halved(deviations)
-            correction = smaller.apply(_halved(planes), halved / 2)
-            correction -= _halved(result)
+            halved = deviations if deviations.size == len(planes) else halved_planes(deviations)
+            correction = smaller.apply(halved_planes(planes), halved / 2)
+            correction -= halved_planes(result)
             correction *= _TRUST
-            _add_doubled(correction, result)
+            add_doubled(correction, result)
         return result
 
 
@@ -52,7 +52,7 @@ def _shrunk(planes: Array, guide: Array | None, deviations: Array, factor: float
     return result
 
 
-def _halved(planes: Array) -> Array:
+def halved_planes(planes: Array) -> Array:
     """The means of 2x2 cells. An odd last row or column counts twice."""
     count, rows, columns = planes.shape
     if rows % 2 or columns % 2:
@@ -64,7 +64,7 @@ def _halved(planes: Array) -> Array:
     return result
 
 
-def _add_doubled(small: Array, planes: Array) -> None:
+def add_doubled(small: Array, planes: Array) -> None:
     """Add the bilinear enlargement of ``small`` to ``planes``."""
     xp = library(planes)
     count, rows, columns = planes.shape

@@ -11,6 +11,7 @@ from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.dtypes import FLOAT64, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
+from gpufilt.core.space import refuse_volumes
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
@@ -122,6 +123,7 @@ def remove_periodic_noise(
     frequencies: Frequency | Sequence[Frequency],
     *,
     clipped: tuple[float, float] | None = None,
+    spatial_dims: int | None = None,
     dtype: DTypeLike | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
@@ -139,6 +141,8 @@ def remove_periodic_noise(
     clipped : (low, high), optional
         The values at which the waves were cut off, such as (0, 255). Samples at these are filled
         in from their neighbours; otherwise stripes remain in black and in white.
+    spatial_dims : {2}, optional
+        Stripes run across a frame. A stack's frames are a batch.
 
     Examples
     --------
@@ -147,6 +151,7 @@ def remove_periodic_noise(
     >>> np.unique(gf.remove_periodic_noise(striped.round().astype(np.uint8), (0.13, 0.21)))[0] > 98
     np.True_
     """
+    refuse_volumes("remove_periodic_noise", spatial_dims or 2, "stripes run across a frame")
     call = Call(images, channel_axis, out)
     pairs, bounds = _parse_frequencies(frequencies), parse_clipped(clipped, call.dtype)
 

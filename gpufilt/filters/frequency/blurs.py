@@ -9,6 +9,7 @@ from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.filters.frequency.function import Transfer, derived
 from gpufilt.filters.frequency.grid import Points
+from gpufilt.filters.frequency.optics import gaussian_spread
 from gpufilt.filters.frequency.spelling import spelled
 from gpufilt.filters.frequency.tables import response_of
 
@@ -44,8 +45,10 @@ def turbulence(k: float) -> Transfer:
     return derived(spelled("turbulence", {"k": k}), partial(_turbulence, k))
 
 
-def gaussian_blur(sigma: float) -> Transfer:
-    """A Gaussian blur of standard deviation `sigma`, in pixels."""
+def gaussian_blur(sigma: float | tuple[float, ...]) -> Transfer:
+    """A Gaussian blur of standard deviation `sigma`, in pixels: a number, (y, x) or (z, y, x)."""
+    if isinstance(sigma, tuple | list):
+        return gaussian_spread(sigma)
     sigma = checks.number("sigma", sigma, 0, _LONGEST)
     return derived(spelled("gaussian_blur", {"sigma": sigma}), partial(_gaussian, sigma))
 

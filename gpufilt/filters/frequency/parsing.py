@@ -6,13 +6,14 @@ import operator
 from collections.abc import Callable
 
 from gpufilt.core import checks
-from gpufilt.filters.frequency import bands, blurs
+from gpufilt.filters.frequency import bands, blurs, optics
 from gpufilt.filters.frequency.function import Transfer, constant
 from gpufilt.filters.frequency.spelling import Factor, read_factors
 
 _MOST_FACTORS = 64
 _BUILDERS: tuple[Callable[..., Transfer], ...] = (
     *(blurs.motion, blurs.defocus, blurs.gaussian_blur, blurs.turbulence),
+    *(optics.airy, optics.widefield),
     *(bands.lowpass, bands.highpass, bands.bandpass, bands.bandreject),
     *(bands.notch, bands.emphasis, bands.laplacian),
 )

@@ -2,12 +2,13 @@
 
 import math
 from functools import partial
+from typing import Any
 
 from numpy.typing import DTypeLike
 
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
-from gpufilt.core.dtypes import same_result
+from gpufilt.core.dtypes import DType, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.engine.call import Call
@@ -17,7 +18,7 @@ from gpufilt.filters.frequency.bands import lowpass
 from gpufilt.filters.frequency.function import Transfer, derived
 from gpufilt.filters.frequency.grid import Points
 from gpufilt.filters.frequency.outside import refine_outside
-from gpufilt.filters.frequency.recipe import Detour, GridMode, apply_transfer, check_fit
+from gpufilt.filters.frequency.recipe import Detour, GridMode, apply_transfer, check_fit, grid_modes
 
 TOPIC = "Restoration"
 
@@ -51,6 +52,7 @@ def degrade(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -58,7 +60,7 @@ def degrade(
 
     Parameters
     ----------
-    psf : 2-D array, Transfer or str
+    psf : array, Transfer or str
         The blur: a point spread function, centred as in `convolve`; an object of
         `gpufilt.transfer`; or its text, such as 'motion(length:15;angle:30)' or 'defocus(3)'.
     normalize : bool
@@ -71,7 +73,7 @@ def degrade(
     >>> gf.degrade(np.array([[20, 20, 140, 20, 20]], np.uint8), [[1, 6, 1]], normalize=True)
     array([[ 20,  35, 110,  35,  20]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
     blur = as_blur(psf, normalize)
     return apply_transfer(call, blur, mode, cval, same_result(call.dtype, dtype), name="psf")
 
@@ -88,6 +90,7 @@ def inverse_filter(
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -95,7 +98,7 @@ def inverse_filter(
 
     Parameters
     ----------
-    psf : 2-D array, Transfer or str
+    psf : array, Transfer or str
         The blur: a point spread function, centred as in `convolve`; an object of
         `gpufilt.transfer`; or its text, such as 'motion(length:15;angle:30)' or 'defocus(3)'.
     epsilon : float
@@ -115,7 +118,7 @@ def inverse_filter(
     >>> gf.inverse_filter(blurred, [[1 / 8, 6 / 8, 1 / 8]])
     array([[ 20,  20, 140,  20,  20]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
     blur = as_blur(psf, normalize)
     least = max(checks.number("epsilon", epsilon, 0), _LEAST_DIVISOR)
     text = f"inverse({blur};{least})"
@@ -125,17 +128,35 @@ def inverse_filter(
     return apply_transfer(call, inverse, mode, cval, same_result(call.dtype, dtype), name="psf")
 
 
+def _fitted_wiener(
+    call: Call, psf: Any, normalize: bool, mode: GridMode, refine: int, result: DType
+) -> Array:
+    # Imported here, so that the plain filter starts quickly.
+    from gpufilt.filters.deconvolution import linear, scene, spread
+
+    weights = spread.point_spread(psf, call.layout.planes[1:-1], call.axes)
+    weights = weights / weights.sum() if checks.flag("normalize", normalize) else weights
+    wraps = set(grid_modes(mode, call.axes)) == {"wrap"}
+    steps = checks.integer("refine", refine, 0, _MOST_STEPS)
+
+    def restore(planes: Array, _: object) -> Array:
+        return linear.wiener_by_itself(planes, weights, wraps, steps)
+
+    return call.run_whole(partial(scene.by_planes, restore=restore), result)
+
+
 @operation(TOPIC, "same", whole_image, {"psf": "defocus(2)"})
 def wiener(
     images: Array,
     psf: Transfer | str | Array,
-    k: float | Transfer | Array = 0.01,
+    k: float | str | Transfer | Array = 0.01,
     *,
     refine: int = 0,
     normalize: bool = False,
     mode: GridMode = "reflect",
     cval: float = 0,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -143,16 +164,18 @@ def wiener(
 
     Parameters
     ----------
-    psf : 2-D array, Transfer or str
+    psf : array, Transfer or str
         The blur: a point spread function, centred as in `convolve`; an object of
         `gpufilt.transfer`; or its text, such as 'motion(length:15;angle:30)' or 'defocus(3)'.
-    k : float, 2-D array or Transfer
+    k : float, array, Transfer or 'auto'
         The ratio of the noise's power to the image's: less is sharper and noisier. A flat area
         comes out 1 + k times darker. An array holds a ratio for each frequency, in the
-        transformed grid's shape and centred as by ``fftshift``.
+        transformed grid's shape and centred as by ``fftshift``. 'auto' fits the ratios to each
+        plane, keeps its brightness, and takes what lies outside as unknown in any mode but 'wrap'.
     refine : int
         Steps spent on estimating what lies beyond the border, each as costly as the filter.
-        About 5 remove the ripples that an oblique or lopsided blur leaves there.
+        About 5 remove the ripples that an oblique or lopsided blur leaves there. With k='auto',
+        0 stands for 40.
     normalize : bool
         Divide an array `psf` by its sum, as a picture of one needs. Otherwise it is used as given.
     mode : {'reflect', 'mirror', 'nearest', 'wrap', 'constant'}
@@ -164,7 +187,9 @@ def wiener(
     >>> gf.wiener(blurred, [[1 / 8, 6 / 8, 1 / 8]], k=0.001)
     array([[ 20,  20, 140,  20,  20]], dtype=uint8)
     """
-    call = Call(images, channel_axis, out)
+    call = Call(images, channel_axis, out, axes=spatial_dims)
+    if isinstance(k, str) and k == "auto":
+        return _fitted_wiener(call, psf, normalize, mode, refine, same_result(call.dtype, dtype))
     blur, (ratio, least) = as_blur(psf, normalize), as_noise_ratio(k)
     check_fit(call, ratio, mode, "k")
     gain = 0.5 / math.sqrt(least) if least else math.inf
@@ -174,5 +199,5 @@ def wiener(
         if mode == "wrap":
             raise ValueError("refine works on the image's extension, but mode='wrap' has none")
         misfit = derived(f"misfit({blur};{ratio})", _misfit, [blur, ratio])
-        detour = Detour(partial(refine_outside, misfit, mode, refine), on_grid=True)
+        detour = Detour(partial(refine_outside, misfit, mode, refine, axes=call.axes), on_grid=True)
     return apply_transfer(call, restorer, mode, cval, result, name="psf", detour=detour)

@@ -21,11 +21,13 @@ from gpufilt.filters.frequency.bands import (
 )
 from gpufilt.filters.frequency.blurs import defocus, gaussian_blur, motion, turbulence
 from gpufilt.filters.frequency.function import Transfer
+from gpufilt.filters.frequency.optics import airy, widefield
 from gpufilt.filters.frequency.parsing import parse
 from gpufilt.filters.frequency.tables import from_array, from_psf
 
 __all__ = [
     "Transfer",
+    "airy",
     "bandpass",
     "bandreject",
     "defocus",
@@ -40,4 +42,5 @@ __all__ = [
     "notch",
     "parse",
     "turbulence",
+    "widefield",
 ]

@@ -215,7 +215,7 @@ def _measure_rows(grid: Any, source: Any, out: Any, step: Any, measure_size: Any
 
 
 def _extremes(work: Any) -> list[Any]:
-    """The least and greatest sample, and whether a corner is flat."""
+    """The least and greatest sample, whether a corner is flat, and the ties."""
     lanes = lanes_of(work)
     samples = [load(work, index * lanes, lanes) for index in range(64)]
     corners = [
@@ -226,6 +226,7 @@ def _extremes(work: Any) -> list[Any]:
         reduce(minimum, samples),
         reduce(maximum, samples),
         cast(reduce(or_, corners), np.float64),
+        reduce(add, [cast(samples[at] == samples[at - 1], work) for at in range(64) if at % 8]),
     ]
 
 

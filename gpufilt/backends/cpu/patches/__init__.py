@@ -1,0 +1,1 @@
+"""Comparing and averaging patches on the CPU."""

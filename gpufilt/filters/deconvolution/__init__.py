@@ -1,0 +1,1 @@
+"""Undoing a known blur in a picture that is a crop of a larger scene."""
