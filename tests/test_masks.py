@@ -118,6 +118,11 @@ def test_a_masked_array_comes_back_with_its_mask_and_its_holes(rng, steps):
     assert gf.histogram(masked, levels=1000).sum() == masked.count()
 
 
+def test_a_frame_that_is_all_masked_stays_as_it_is():
+    frames = np.ma.masked_equal(np.array([[[7, 7]], [[1, 3]]], "uint8"), 7)
+    assert gf.rescale(frames, channel_axis=None).data.tolist() == [[[7, 7]], [[0, 255]]]
+
+
 def test_a_lazy_mask(rng):
     da = pytest.importorskip("dask.array")
     images, mask = random_image(rng, (2, 20, 30, 3), "uint8"), rng.random((20, 30)) < 0.5

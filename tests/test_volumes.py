@@ -115,7 +115,7 @@ def test_the_max_median_family_takes_13_lines(backend, volume, method):
     medians = volumes.line_medians(volume, 3, "wrap")
     with force(lines=method):
         result = backend(gf.multistage_median, volume, 3, mode="wrap", spatial_dims=3)
-        highest = gf.generalized_max_median(volume, 5, 2, spatial_dims=3)
+        highest = gf.generalized_max_median(volume, (5, 5, 5), 2)
     assert_close(result, np.clip(volume, medians.min(axis=0), medians.max(axis=0)), 0)
     assert_close(highest, volumes.line_medians(volume, 5).max(axis=0), 0)
 
@@ -299,6 +299,7 @@ def test_a_projection_is_a_step_and_is_lazy(rng):
         (lambda x: gf.correlate(x, "binomial", spatial_dims=3), "named masks are flat"),
         (lambda x: gf.laplacian(x, 26, spacing=(2, 1, 1)), "the same spacing on every axis"),
         (lambda x: gf.median(x, (99, 99, 1)), "at most 4095"),
+        (lambda x: gf.max_median(x, (3, 5, 5)), "the same on every axis"),
         (lambda x: gf.project(x[:0]), "nothing to project"),
     ],
 )

@@ -23,9 +23,10 @@ def call_on_masked(entry: Operation, original: Any, named: dict[str, Any]) -> An
     out, source = named.pop("out", None), pixels
     if out is not None and not is_masked(out):
         raise TypeError("out must be a masked array, as the images are, or it would lose the mask")
+    is_window = entry.takes_mask and "nan_policy" in entry.parameters
     if entry.takes_mask:
-        named["mask"] = _narrowed_mask(entry, named, ~holes)
-    if not (entry.takes_mask and "nan_policy" in entry.parameters):  # it would change them
+        named["mask"] = _counted(entry, named, ~holes, entry.is_step and not is_window)
+    if not is_window:  # it would change the holes
         source = _with_harmless_holes(pixels, holes)
     result = entry.function(**{entry.subject: source}, **named)
     if not entry.is_step:
@@ -46,12 +47,14 @@ def call_on_masked(entry: Operation, original: Any, named: dict[str, Any]) -> An
     return out
 
 
-def _narrowed_mask(entry: Operation, named: dict[str, Any], valid: Any) -> Any:
-    if named.get("mask") is None:
-        return valid
+def _counted(entry: Operation, named: dict[str, Any], valid: Any, spares_blanks: bool) -> Any:
+    """The pixels that count. An image that is all holes needs no statistic, but may have one."""
     axis, axes = named.get("channel_axis", "auto"), entry.spatial_dims(named)
     layout = find_layout(valid.shape, axis, axes=axes)
-    return valid & (align_mask(adopt(named["mask"], "mask"), layout) != 0)
+    blank = ~valid.any(axis=layout.image_axes, keepdims=True)
+    if named.get("mask") is not None:
+        valid = valid & (align_mask(adopt(named["mask"], "mask"), layout) != 0)
+    return valid | blank if spares_blanks and blank.any() else valid
 
 
 def _with_harmless_holes(pixels: Any, holes: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from array_api_compat import is_dask_array
 
-from gpufilt.backends.primitives.programs import run_pixels
+from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.core.arrays import Array, clean, empty, is_clean, library, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, working
@@ -21,11 +21,12 @@ from gpufilt.core.tiling import Tile, budget_of, cached_bands, tiles
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call, Plan
 from gpufilt.engine.chains import run_stages
-from gpufilt.engine.extension import Method
+from gpufilt.engine.extension import Method, as_images
 from gpufilt.engine.stage import Stage
 from gpufilt.engine.statistics import align_mask, mask_view
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
+from gpufilt.lang.window import Taps, WindowProgram
 
 _EXACT_INTEGERS = 2**53
 
@@ -62,13 +63,13 @@ def run_masked(
         every = library(marks).broadcast_to(marks, source.shape)
         held = 2 * source.itemsize if direct else 8
         for tile in _tiles(source, held, stage.reach, "wrap" in border.modes):
-            block, own = (clean(tile.gather(array.__getitem__)) for array in (source, every))
+            block, own = clean(tile.gather(source.__getitem__)), _marks_of(tile, every)
             images, rows = tile.place[:2]
             target = found = result[tile.place]
             if block.shape[2:] != target.shape[2:] or not is_clean(target):
                 found = empty(source, (*target.shape[:2], *block.shape[2:]), result.dtype)
             place = Region((tile.inner[1].start,), (rows.start,), images)
-            method(block, own.view(np.uint8), found, place)
+            method(block, own, found, place)
             if found is not target:
                 target[...] = found[:, :, *tile.inner[2:]]
         if then is not None:
@@ -109,6 +110,22 @@ def _tiles(source: Array, held: int, reach: Reach, wraps: bool) -> Iterator[Tile
         sides[2] = max(budget_of(source) // row_bytes - halo[1], 2 * halo[1], 1)
     sides[1] = max(sides[1], halo[0])
     return tiles(source.shape, sides, Reach(*((0, *side, 0) for side in reach)), wraps)
+
+
+def _marks_of(tile: Tile, marks: Array) -> Array:
+    """As uint8. NumPy would take longer to repeat them for each channel than a filter takes."""
+    channels = marks.shape[-1]
+    if channels == 1 or marks.strides[-1] or on_gpu(marks):
+        return clean(tile.gather(marks.__getitem__)).view(np.uint8)
+    single = clean(tile.gather(marks[..., :1].__getitem__)).view(np.uint8)
+    result = empty(single, (*single.shape[:-1], channels), np.uint8)
+    program = WindowProgram(_repeated, (channels,), joint=True)
+    run_window([as_images(single)], [as_images(result)], program, Border())
+    return result
+
+
+def _repeated(taps: Taps, channels: int) -> tuple[Value, ...]:
+    return (taps.channel(0)[0, 0],) * channels
 
 
 def replace_masked(source: Array, marks: Array, value: float, dtype: DType) -> Array:

@@ -19,6 +19,8 @@ from gpufilt.ndimage.arguments import Span, border_of, reach_of
 from gpufilt.ndimage.arrays import cast
 from gpufilt.ndimage.views import MOST_AXES, in_chunks, laid_out, on_planes, reaching, shifted
 
+_LONGEST_LINE_CPU = 2**15 - 1  # its rank kernels count a window's sides in 16 bits
+
 
 class Neighbourhood(NamedTuple):
     spans: Sequence[Span]
@@ -96,7 +98,8 @@ def _selected(around: Neighbourhood, index: int, array: Array, cval: float) -> A
         if is_extreme or len(sides) < 3
         else max(sides[0] * sides[1], sides[2])
     )
-    if len(spans) <= MOST_AXES and longest <= MAX_SIDE:
+    is_line = len(spans) == 1 and type(getattr(array, "_meta", array)) is np.ndarray
+    if len(spans) <= MOST_AXES and longest <= (_LONGEST_LINE_CPU if is_line else MAX_SIDE):
         return on_planes(functools.partial(_compute, around, index, cval), spans, dtype, array)
     return _plainly(around, index, cval, array)
 

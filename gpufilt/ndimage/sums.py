@@ -28,6 +28,8 @@ from gpufilt.ndimage.arrays import truncated
 from gpufilt.ndimage.taps import TapList
 from gpufilt.ndimage.views import MOST_AXES, laid_out, on_planes, reaching
 
+_LONGEST_BOX = 2**16 - 1
+
 
 class Line(NamedTuple):
     """One pass of a separable filter."""
@@ -43,6 +45,8 @@ class Line(NamedTuple):
 
     @property
     def is_tuned(self) -> bool:
+        if self.weights is None and self.span.is_centred:
+            return self.span.length <= _LONGEST_BOX
         return _is_tuned([self.span], self.values)
 
     @property

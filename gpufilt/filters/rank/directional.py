@@ -6,7 +6,7 @@ There are four such lines in an image, and 13 in a volume.
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.backends.primitives.rank import line_ranks
@@ -18,8 +18,8 @@ from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
-from gpufilt.core.space import refuse_volumes
-from gpufilt.core.windows import Reach, Window, parse_odd_size
+from gpufilt.core.space import per_axis, refuse_volumes
+from gpufilt.core.windows import Reach, Size, Window, parse_odd_size
 from gpufilt.engine.call import Call
 from gpufilt.engine.extension import in_extended_bands
 from gpufilt.engine.operation import operation
@@ -158,19 +158,27 @@ def _apply(call: Call, rule: _Rule, mode: Mode, cval: float, nan_policy: NanPoli
     return call.run_windowed(compute, border, rule.reach)
 
 
+def _length(size: Any, axes: int) -> int:
+    """Three equal entries are a way to ask for a volume."""
+    first, *others = per_axis("size", size, axes) if axes == 3 else [size]
+    if any(other != first for other in others):
+        raise ValueError(f"size must be the same on every axis, as all lines are, not {size}")
+    return parse_odd_size(first)
+
+
 def _medians(
-    size: int, axes: int, lower: Callable[..., Value], upper: Callable[..., Value]
+    size: Size, axes: int, lower: Callable[..., Value], upper: Callable[..., Value]
 ) -> _Rule:
-    size = parse_odd_size(size)
+    size = _length(size, axes)
     return _Rule(_ALL_STEPS[axes], size, size // 2, lower, upper)
 
 
-def _generalized(size: int, axes: int, r: int, pick: Callable[..., Value]) -> _Rule:
-    size = parse_odd_size(checks.integer("size", size, 3))
+def _generalized(size: Size, axes: int, r: int, pick: Callable[..., Value]) -> _Rule:
+    size = checks.integer("size", _length(size, axes), 3)
     return _Rule(_ALL_STEPS[axes], size, checks.integer("r", r, 1, size // 2), pick, pick)
 
 
-def _one_line(size: int, direction: Direction, axes: int) -> _Rule:
+def _one_line(size: Size, direction: Direction, axes: int) -> _Rule:
     step: tuple[int, ...] = _STEPS[checks.choice("direction", direction, _STEPS)]
     if step[0] and (step[1] or axes == 1):
         why = "it lies in an image; a footprint of median can be any line"
@@ -185,7 +193,7 @@ def _line_reach(arguments: Arguments) -> Reach:
 @operation(_TOPIC, "exact", _line_reach)
 def directional_median(
     images: Array,
-    size: int = 5,
+    size: Size = 5,
     direction: Direction = "horizontal",
     *,
     mode: Mode = "nearest",
@@ -216,7 +224,7 @@ def directional_median(
 @operation(_TOPIC, "exact", one_window)
 def max_median(
     images: Array,
-    size: int = 5,
+    size: Size = 5,
     *,
     mode: Mode = "nearest",
     cval: float = 0,
@@ -246,7 +254,7 @@ def max_median(
 @operation(_TOPIC, "exact", one_window)
 def min_median(
     images: Array,
-    size: int = 5,
+    size: Size = 5,
     *,
     mode: Mode = "nearest",
     cval: float = 0,
@@ -274,7 +282,7 @@ def min_median(
 @operation(_TOPIC, "exact", one_window)
 def multistage_median(
     images: Array,
-    size: int = 5,
+    size: Size = 5,
     *,
     mode: Mode = "nearest",
     cval: float = 0,
@@ -302,7 +310,7 @@ def multistage_median(
 @operation(_TOPIC, "exact", one_window)
 def generalized_max_median(
     images: Array,
-    size: int = 5,
+    size: Size = 5,
     r: int = 1,
     *,
     mode: Mode = "nearest",
@@ -337,7 +345,7 @@ def generalized_max_median(
 @operation(_TOPIC, "exact", one_window)
 def generalized_min_median(
     images: Array,
-    size: int = 5,
+    size: Size = 5,
     r: int = 1,
     *,
     mode: Mode = "nearest",
