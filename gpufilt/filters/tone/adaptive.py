@@ -13,6 +13,7 @@ from gpufilt.backends.primitives.histograms import (
     blend_tiles,
     equalize_planes,
     equalize_windows,
+    look_up,
     table_length,
     tile_tables,
 )
@@ -20,7 +21,7 @@ from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.borders import Border, Mode, parse_border
 from gpufilt.core.dtypes import DType, same_result
-from gpufilt.core.greyscale import ValueRange
+from gpufilt.core.greyscale import GreyScale, ValueRange
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window, whole_image
@@ -192,6 +193,27 @@ def _in_tiles(
             bins.from_levels(blended, into)
 
 
+def _in_bins(
+    levels: Binning,
+    count: int,
+    tiling: TileGrid,
+    limit: float,
+    source: Array,
+    result: Array,
+    region: Region,
+) -> None:
+    """``_in_tiles`` on a coarser scale, whose ends are those of ``levels``."""
+    xp, fine = library(source), levels.levels
+    dtype = np.min_scalar_type(count - 1)
+    binned, equalized = (empty(source, source.shape, dtype) for _ in range(2))
+    table = (xp.arange(fine) * count // fine).astype(dtype)
+    look_up(source, binned, levels.of(source, {}), table.reshape(1, 1, -1))
+    coarse = Binning(dtype, count, GreyScale(0, count - 1, checked=True))
+    _in_tiles(coarse, tiling, limit, binned, equalized, region)
+    table = levels.integers((2 * xp.arange(count) * (fine - 1) + count - 1) // (2 * count - 2))
+    look_up(equalized, result, Bins(count), table.reshape(1, 1, -1))
+
+
 @operation(TOPIC, "same", whole_image, {"tiles": (3, 4)})
 @on_histograms
 def clahe(
@@ -199,6 +221,7 @@ def clahe(
     tiles: Size = (8, 8),
     clip_limit: float = 2.0,
     *,
+    bins: int | None = None,
     luminance: bool = False,
     levels: int | None = None,
     value_range: ValueRange | None = None,
@@ -220,6 +243,9 @@ def clahe(
     clip_limit : float
         The most that a level may count, as a multiple of the mean count, as in OpenCV. 0 sets no
         limit.
+    bins : int, optional
+        How many bins the histograms have, and so how many levels the result has; by default one for
+        each level, as in OpenCV. With 256, a 16-bit image comes out as it would at 8 bits.
 
     Examples
     --------
@@ -227,11 +253,19 @@ def clahe(
     array([[ 64, 191, 128, 255]], dtype=uint8)
     """
     call = toning_call(images, channel_axis, out, luminance)
-    bins, grid = _binning(call.dtype, levels, value_range), parse_window(tiles, name="tiles")
+    bins = None if bins is None else checks.integer("bins", bins, 2, _MOST_LEVELS)
+    if call.dtype.kind == "f" and bins is not None:
+        if levels not in (None, bins):
+            raise ValueError(f"for floats, levels={levels} and bins={bins} are one thing; give one")
+        levels = bins
+    binning, grid = _binning(call.dtype, levels, value_range), parse_window(tiles, name="tiles")
     limit, (_, rows, columns, _) = checks.number("clip_limit", clip_limit, 0), call.layout.planes
     down, across = grid.shape
     tiling = TileGrid(down, across, -(-rows // down), -(-columns // across))
     if tiling.height * tiling.width > _LARGEST_TILE:
         raise ValueError(f"tiles={tiles!r} is too few: a tile may have {_LARGEST_TILE} pixels")
-    compute = _checked(bins, luminance, partial(_in_tiles, bins, tiling, limit))
+    compute: Compute = partial(_in_tiles, binning, tiling, limit)
+    if bins is not None and bins < binning.levels:
+        compute = partial(_in_bins, binning, bins, tiling, limit)
+    compute = _checked(binning, luminance, compute)
     return call.run(Stage(compute, same_result(call.dtype, dtype), is_whole=True))
