@@ -46,9 +46,11 @@ def cause_of(path, data, **options):
 def test_a_file_cut_anywhere_is_called_truncated(tmp_path, suffix, capfd):
     path = tmp_path / f"cut{suffix}"
     data = made_elsewhere(path)
-    padding = len(data) - len(data.rstrip(b"\0")) if suffix == ".tif" else 0
+    # Without these last bytes, all the pixels are still there.
+    padding = {".tif": len(data) - len(data.rstrip(b"\0")), ".jpg": 3, ".gif": 1}.get(suffix, 0)
     for length in [*range(1, 40), *range(40, len(data) - padding, 7), len(data) - padding - 1]:
-        assert "truncated" in cause_of(path, data[:length]), length
+        if suffix != ".gif" or data[length : length + 2] != b"!\xf9":  # as if it had one frame
+            assert "truncated" in cause_of(path, data[:length]), length
     assert cause_of(path, b"") == "the file is empty"
     assert capfd.readouterr() == ("", "")
 
@@ -136,7 +138,12 @@ def test_tiff_pages_in_a_loop(tmp_path):
     tifffile.imwrite(path, PIXELS[0])
     data = bytearray(path.read_bytes())
     struct.pack_into("<I", data, 10 + 12 * data[8], 8)
-    assert "loop" in cause_of(path, data)
+    path.write_bytes(data)
+    image = gf.read_image(path)
+    assert (image.pixels.tolist(), "leads to no page" in image.losses[0]) == (
+        PIXELS[0].tolist(),
+        True,
+    )
 
 
 def test_npy_is_never_unpickled(tmp_path):

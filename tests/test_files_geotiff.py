@@ -33,29 +33,26 @@ def test_float_nodata_never_enters_a_value(tmp_path, text):
     write(tmp_path / "in.tif", pixels, text)
     result, tag, (loss,) = run(tmp_path, plus_left)
     np.testing.assert_array_equal(result, np.float32([[6, 3, gap, gap, 9]]), strict=True)
-    assert (tag, "nan_policy=omit" in loss) == (text, True)
+    assert (tag, "became no-data" in loss) == (text, True)
     for harmless in (np.copy, np.nan_to_num):
         result, _, losses = run(tmp_path, harmless)
         np.testing.assert_array_equal(result, pixels)
         assert losses == []
 
 
-def test_an_integer_result_cannot_show_where_nodata_spread(tmp_path):
-    write(tmp_path / "in.tif", np.float32([[1, -99]]), "-99")
-    result, _, (loss,) = run(tmp_path, lambda pixels: np.int16(pixels > 0))
-    assert (result.tolist(), "int16 has no NaN" in loss) == ([[1, -99]], True)
-
-
-def test_integer_nodata_stays_and_is_warned_of(tmp_path):
+def test_parts_mask_their_holes_and_fill_them_for_filters_that_take_no_mask(tmp_path):
     write(tmp_path / "in.tif", np.int16([[1, 2, -99, 4, 5]]), "-99")
-    result, tag, (loss,) = run(tmp_path, plus_left)
-    assert (result.tolist(), tag) == ([[6, 3, -99, -95, 9]], "-99")
-    assert "saw their value, -99, as an ordinary one" in loss
-    assert run(tmp_path, np.copy)[2] == []
-    assert run(tmp_path, np.uint8)[1:] == (
-        None,
-        ["the no-data value -99 was left out: uint8 cannot hold it"],
-    )
+    (part,) = gf.read_image(tmp_path / "in.tif").parts()
+    assert (part.array.tolist(), part.mask.tolist()) == ([[1, 2, 2, 4, 5]], [[1, 1, 0, 1, 1]])
+    result, tag, losses = run(tmp_path, plus_left)
+    assert (result.tolist(), tag, losses) == ([[6, 3, -99, 6, 9]], "-99", [])
+
+
+def test_a_type_that_lacks_the_nodata_value_gets_another(tmp_path):
+    write(tmp_path / "in.tif", np.int16([[0, 2, -99]]), "-99")
+    result, tag, losses = run(tmp_path, np.uint8)
+    assert (result.tolist(), tag) == ([[1, 2, 0]], "0")
+    assert losses == ["the no-data value is 0 now: uint8 cannot hold -99"]
 
 
 def test_a_merged_pixel_is_nodata_if_a_band_is(tmp_path):
@@ -72,7 +69,10 @@ def test_the_nodata_index_of_a_palette_is_not_taken_for_a_colour(tmp_path, rng):
 
 
 def test_tiles_treat_nodata_as_the_whole_file_does(tmp_path, rng):
-    pixels, pipeline = rng.random((150, 150), np.float32), gf.Pipeline("median:size=3")
+    pixels, pipeline = (
+        rng.random((150, 150), np.float32),
+        gf.Pipeline("median:size=3,nan_policy=propagate"),
+    )
     pixels[[64, 95, 127], [95, 64, 128]] = -9999
     write(tmp_path / "in.tif", pixels, "-9999", tile=(32, 32))
     expected, _, losses = run(tmp_path, pipeline)

@@ -13,6 +13,7 @@ import gpufilt as gf
 from gpufilt import io
 from gpufilt.core.dtypes import SUPPORTED
 from tests.reference.files import pictures, pillow_frames, profile
+from tests.running import contents
 
 
 def written(path, image):
@@ -126,9 +127,16 @@ def test_any_array_goes_into_any_format_exactly_or_with_a_word(tmp_path, rng, fo
             )
             assert result.frames.shape[1:3] == (5, 7)
             if not losses and format != "jpeg":
-                old, new = (item.frames / item.depth.white for item in (image, result))
+                is_measured = io.FORMATS[format].bits is None and array.dtype != bool  # in any type
+                old, new = (
+                    x.frames / (1 if is_measured else x.depth.white) for x in (image, result)
+                )
                 seen = old[..., -1] if image.extras and format == "gif" else 1
-                assert np.array_equal(old[..., 0] * seen, new[..., 0] * seen), (dtype, shape)
+                old = old[: len(new)] if format == "exr" else old  # Its pages are series.
+                assert np.array_equal(old[..., 0] * seen, new[..., 0] * seen), (
+                    dtype,
+                    shape,
+                )
 
 
 def test_the_same_bytes_every_time_and_from_every_thread(tmp_path, rng):
@@ -138,7 +146,7 @@ def test_the_same_bytes_every_time_and_from_every_thread(tmp_path, rng):
         path = io.with_format(tmp_path / f"{job[0]}", job[1])
         io.save(path, array)
         io.save(path, io.load(path))
-        return job[1], path.read_bytes()
+        return job[1], str(contents(path)) if path.is_dir() else path.read_bytes()
 
     with ThreadPoolExecutor(4) as pool:
         results = set(pool.map(round_trip, [(n, name) for name in io.FORMATS for n in range(4)]))

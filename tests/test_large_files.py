@@ -69,7 +69,10 @@ def test_pages_alpha_and_metadata_are_as_from_the_whole_file(tmp_path, rng, stor
     )
     assert run(source, tmp_path / "out.tif", memory=2 * SMALL) == []
     result = gf.read_image(tmp_path / "out.tif")
-    np.testing.assert_array_equal(result.pixels[..., :3], MEDIAN(pixels[..., :3]))
+    np.testing.assert_array_equal(
+        result.pixels[..., :3],
+        gf.median(pixels[..., :3], **MEDIAN.steps[0].arguments, mask=pixels[..., 3] > 0),
+    )
     np.testing.assert_array_equal(result.pixels[..., 3], pixels[..., 3])
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
         assert tiff.series[0].shape == stored.shape

@@ -5,14 +5,18 @@ import errno
 import glob
 import os
 import re
+import struct
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from io import BytesIO
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from gpufilt import io
-from gpufilt.io.files import opened
+from gpufilt.io import foreign
+from gpufilt.io.files import is_store, opened
+from gpufilt.io.formats import SHARED_EXTENSIONS
 
 _FOLDS_CASE = sys.platform in ("darwin", "win32")
 _REPORT_START = b'{"input": '
@@ -53,11 +57,13 @@ class Plan:
         return {task.name.rpartition("/")[0] for task in self.tasks}
 
 
-def make_plan(inputs: Sequence[str], output: str, format: str | None) -> Plan:
+def make_plan(inputs: Sequence[str], output: str, format: str | None, merges: bool = False) -> Plan:
+    """If the run ``merges`` files into one, that may be named whatever the inputs are."""
     if not inputs or not all(inputs) or not output:
         raise ValueError("a run needs an input and an output, and neither may be empty text")
     plan = Plan(Path(output), format)
-    if _names_a_file(inputs, output, format):
+    is_merged = merges and io.format_of_name(output) and output[-1] not in ("/", os.sep)
+    if is_merged or (not merges and _names_a_file(inputs, output, format)):
         named = io.format_of_name(output)
         if format and named and format != named:
             raise ValueError(
@@ -65,12 +71,17 @@ def make_plan(inputs: Sequence[str], output: str, format: str | None) -> Plan:
             )
         source, target = Path(inputs[0]), Path(output)
         task = Task(os.path.dirname(source), source.name, target.name)  # noqa: PTH120
-        return Plan(target.parent, format or named, True, [task])
+        tasks = make_plan(inputs, output + "/", None, True).tasks if is_merged else [task]
+        return Plan(target.parent, format or named, True, tasks)
     finder = _Finder(plan)
     for text in inputs:
         finder.add(text)
     if not plan.tasks and not plan.unreadable:
         passed = f" (passed over: {describe_counts(plan.passed_over)})" if plan.passed_over else ""
+        if known := [reason for reason in plan.passed_over if ";" in reason]:
+            raise ValueError(
+                f"nothing in {', '.join(inputs[:3])} can be read: it has {'; and '.join(known)}"
+            )
         raise ValueError(f"there are no images in {', '.join(inputs[:3])}{passed}")
     return plan
 
@@ -90,9 +101,10 @@ def check_outputs(plan: Plan, others: Sequence[Path], may_replace: bool) -> None
         if task.name in folders:
             raise ValueError(f"the output {target} would have to be a file and a folder")
         if os.path.lexists(target):
-            if os.path.isdir(target):  # noqa: PTH112
+            if os.path.isdir(target) and not is_store(target):  # noqa: PTH112
                 raise ValueError(f"the output {target} is a folder")
             existing[identity(target) or target] = task
+    _check_stores(plan, others)
     if not existing:
         return
     for source in _all_inputs(plan, others):
@@ -107,6 +119,19 @@ def check_outputs(plan: Plan, others: Sequence[Path], may_replace: bool) -> None
         raise FileExistsError(
             f"{first}{more} already; use --overwrite to replace, or --resume to finish a run"
         )
+
+
+def _check_stores(plan: Plan, others: Sequence[Path]) -> None:
+    """A store is a folder, so an output may lie inside an input, or hold one."""
+    stores = [x for x in plan.tasks if plan.is_single or "zarr" in map(io.format_of_name, x[1:])]
+    folder = plan.folder.resolve()
+    for task in stores:
+        source, target = Path(task.source).resolve(), Path(plan.target(task)).resolve()
+        if source.is_dir() and folder.is_relative_to(source):
+            raise ValueError(f"the output {plan.target(task)} is inside the input {task.source}")
+        for own in _all_inputs(plan, others) if target.is_dir() else ():
+            if target in Path(own).resolve().parents:
+                raise ValueError(f"the output {plan.target(task)} holds the input {own}")
 
 
 def check_report(report: Path, plan: Plan, others: Sequence[Path], overwrite: bool) -> None:
@@ -140,9 +165,13 @@ def identity(path: str | Path) -> tuple[int, int] | None:
 
 def _names_a_file(inputs: Sequence[str], output: str, format: str | None) -> bool:
     path = Path(output)
+    is_one_file = len(inputs) == 1 and (Path(inputs[0]).is_file() or is_store(inputs[0]))
+    if is_one_file and (is_store(path) or io.format_of_name(path) == "zarr"):
+        return True
     if path.is_dir():
+        if is_store(path):
+            raise ValueError(f"the output {output} is a Zarr store, which needs one file as input")
         return False
-    is_one_file = len(inputs) == 1 and Path(inputs[0]).is_file()
     if output[-1] not in ("/", os.sep):
         if is_one_file and (io.format_of_name(path) or (format and path.suffix)):
             return True
@@ -173,14 +202,19 @@ class _Finder:
 
     def add(self, text: str) -> None:
         path = Path(text)
-        if path.is_dir():
+        if is_store(path):
+            path = path if path.name not in ("", "..") else path.resolve()
+            self._add_task(os.path.dirname(path), path.name)  # noqa: PTH120
+        elif path.is_dir():
             self._walk(text, "", ())
         elif not path.exists():
             self._add_matches(text)
         elif io.format_of_name(path) or _holds_an_image(path):
             self._add_task(os.path.dirname(path), path.name)  # noqa: PTH120
         else:
-            self._plan.passed_over["no image"] += 1
+            with path.open("rb") if path.is_file() else BytesIO() as file:
+                kind = foreign.of_content(file.read(64))
+            self._plan.passed_over[foreign.of_name(path) or kind or "no image"] += 1
 
     def _add_matches(self, text: str) -> None:
         # The folders that exist are taken as they are, even with brackets in their names.
@@ -228,14 +262,16 @@ class _Finder:
 
     def _add_entry(self, root: str, key: str, is_folder: bool, above: tuple[object, ...]) -> None:
         if not is_folder:
-            if io.format_of_name(key):
+            if _is_taken(root, key):
                 self._add_task(root, key)
             else:
-                self._plan.passed_over["no image"] += 1
+                self._plan.passed_over[foreign.of_name(key) or "no image"] += 1
         elif self._is_output(found := identity(Path(root, key))):
             self._plan.passed_over["output folder"] += 1
         elif found in above:
             self._plan.passed_over["link to a folder above"] += 1
+        elif is_store(Path(root, key)):
+            self._add_task(root, key)
         else:
             self._walk(root, key + "/", above)
 
@@ -243,8 +279,8 @@ class _Finder:
         return found is not None and found == self._output
 
     def _add_task(self, root: str, key: str) -> None:
-        format = self._plan.format
-        task = Task(root, key, io.with_format(key, format).as_posix() if format else key)
+        name = io.with_format(key, self._plan.format).as_posix()
+        task = Task(root, key, key if name == key else name)
         first = self._by_name.setdefault(task.name.casefold() if _FOLDS_CASE else task.name, task)
         if first is task:
             self._plan.tasks.append(task)
@@ -253,6 +289,27 @@ class _Finder:
                 f"{first.source} and {task.source} would both be written to "
                 f"{self._plan.target(task)}; give them separate runs, or rename one"
             )
+
+
+def _is_taken(root: str, key: str) -> bool:
+    """Whether a file of a folder is an input. Scanners name DICOM files by numbers alone."""
+    path = PurePosixPath(key)
+    if io.format_of_name(key) and path.suffix.lower() not in SHARED_EXTENSIONS:
+        return True
+    is_bare = not re.search(r"[A-Za-z]", path.suffix) and path.name.upper() != "DICOMDIR"
+    if not (is_bare or io.format_of_name(key)):
+        return False
+    try:
+        with opened(Path(root, key)) as (file, name):
+            return name == "dicom" if is_bare else name != "mrc" or _may_be_mrc(file.read(16))
+    except io.ImageFileError as error:
+        return error.errno is not None and not is_bare
+
+
+def _may_be_mrc(start: bytes) -> bool:
+    """Whether it starts with three sizes and a mode, as even one without a signature does."""
+    numbers = (struct.unpack(order + "4i", start.ljust(16, b"\xff")) for order in "<>")
+    return any(0 < min(own[:3]) <= max(own[:3]) < 2**24 and 0 <= own[3] <= 101 for own in numbers)
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:

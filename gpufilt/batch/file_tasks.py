@@ -1,6 +1,5 @@
 """One file's way from its input to its output, in stages that may run on different threads."""
 
-import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -8,20 +7,21 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpufilt import io
+from gpufilt.batch import file_steps
 from gpufilt.batch.discovery import Task
+from gpufilt.batch.file_steps import Fitted, Options
 from gpufilt.batch.gpu_streams import is_out_of_memory
+from gpufilt.batch.large_files import Outcome as LargeOutcome
 from gpufilt.batch.large_files import filter_large_file, is_large
-from gpufilt.batch.large_plans import check_volumes
 from gpufilt.batch.memory import LEAST_MEMORY
 from gpufilt.batch.outcomes import STAGES, FileResult, Outcome
 from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Filtered, HostArray, Work
-from gpufilt.filters.tone.stretching import rescale
 from gpufilt.io.pieces import PIECEWISE_FORMATS
 
 
@@ -38,6 +38,9 @@ class Settings(NamedTuple):
     memory: int
     directory: str
     """Where relative paths start; a worker of a cluster has another working directory."""
+    options: Options = Options()
+    history: tuple[str, ...] = ()
+    """What the outputs say was done."""
 
 
 class FileTask:
@@ -50,17 +53,22 @@ class FileTask:
         self._steps = seeded(settings.steps, task.key, settings.seed)
         self.decoded_bytes = 0
         self._image: io.Image | None = None
+        self._fitted: list[Fitted] = []
         self._read: Stamp = ()
         self._stamps: tuple[Stamp, Stamp] | None = None
         self._seconds = dict.fromkeys(STAGES, 0.0)
         self._warnings: list[str] = []
         self._stage = "decode"
 
+    def note_input(self) -> None:
+        """Before it is read, so that a change meanwhile shows."""
+        self._read = stamp_of_input(self.source)
+
     def is_large(self) -> bool:
         """Whether its header says that it must be filtered in tiles."""
         settings = self._settings
         with self._timed("decode"):
-            self._read = stamp_of_input(self.source)
+            self.note_input()
             return io.format_of_name(self.source) in (*PIECEWISE_FORMATS, None) and is_large(
                 self.source,
                 self._target,
@@ -68,6 +76,7 @@ class FileTask:
                 settings.memory,
                 format=settings.format,
                 max_pixels=settings.max_pixels,
+                options=settings.options,
             )
 
     def run_in_tiles(self, device: str, progress: Callable[[float], None] | None = None) -> None:
@@ -83,6 +92,8 @@ class FileTask:
                     memory,
                     format=settings.format,
                     max_pixels=settings.max_pixels,
+                    options=settings.options,
+                    history=settings.history,
                     device=device,
                     progress=progress,
                 )
@@ -94,31 +105,86 @@ class FileTask:
                 if not is_out_of_memory(error) or memory <= LEAST_MEMORY:
                     raise
                 memory //= 2
+        self._note_large(outcome)
+
+    def run_on_workers(self, device: str, *cluster: Any) -> bool:
+        """Spread a large store's chunks, as ``stores.filter_store`` does; False for other files."""
+        from gpufilt.batch import stores
+
+        settings = self._settings
+        is_store = os.path.isdir(self.source) and settings.format in (None, "zarr")  # noqa: PTH112
+        if not is_store or not self.is_large():
+            return False
+        share = stores.Share(
+            self.source,
+            self._steps,
+            settings.max_pixels,
+            settings.options,
+            settings.history,
+            device,
+        )
+        if (legs := stores.plan(share, settings.memory)) is None:
+            return False
+        Path(self._target).parent.mkdir(parents=True, exist_ok=True)
+        self._note_large(stores.filter_store(share, legs, self._target, *cluster))
+        return True
+
+    def _note_large(self, outcome: LargeOutcome) -> None:
         self._seconds, self._warnings = outcome.seconds, outcome.warnings
         self._stamps = self._read, stamp_of_output(self._target)
 
     def decode(self) -> list[Work]:
         """The arrays to filter."""
+        settings, options = self._settings, self._settings.options
         with self._timed("decode"):
-            self._image = io.load(self.source, self._settings.max_pixels)
+            self._image = io.load(self.source, settings.max_pixels, **options.reading)
             self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
-            format = self._settings.format or self._image.format or "tiff"
-            for image in self._image.series:
-                check_volumes(image, () if image.colour == "mask" else self._steps)
+            format = settings.format or self._image.format or "tiff"
+            pictures = [image for image in self._image.series if image.colour != "mask"]
+            self._fitted = [
+                Fitted.to(image, file_steps.bound_for(format, self._steps, image), options.along)
+                for image in pictures
+            ]
+            parts = [
+                (x.steps, x.part(image)) for x, image in zip(self._fitted, pictures, strict=True)
+            ]
             return [
-                Work(_bound_for(format, self._steps, part), *part) for part in self._image.parts()
+                Work(steps, x.array, x.channel_axis, x.levels, x.mask, x.weights)
+                for steps, x in parts
             ]
 
     def encode(self, futures: Sequence[Future[Filtered]]) -> None:
         """Write the results of the arrays that ``decode`` gave."""
         assert self._image is not None
-        self._stage = "filter"
-        image = self._image.with_results([self._collect(future) for future in futures])
+        self._stage, waiting, series = "filter", zip(self._fitted, futures, strict=True), []
+        for image in self._image.series:
+            if image.colour != "mask":
+                fitted, future = next(waiting)
+                image = fitted.result(image, self._collect(future))
+            series.append(image)
         self._image = None
+        self.write(replace(series[0], others=tuple(series[1:])))
+
+    def write(
+        self, image: io.Image, warnings: Sequence[str] = (), seconds: dict[str, float] | None = None
+    ) -> None:
+        """Write a result. ``warnings`` and ``seconds`` are those of work done elsewhere."""
+        settings, self._seconds = self._settings, dict(seconds or self._seconds)
+        first, *others = (
+            file_steps.with_history(x, self._steps, settings.history) for x in image.series
+        )
         with self._timed("encode"):
             Path(self._target).parent.mkdir(parents=True, exist_ok=True)
-            format, quality = self._settings.format or image.format, self._settings.quality
-            self._warnings += io.save(self._target, image, format=format, quality=quality)
+            self._warnings += [
+                *warnings,
+                *io.save(
+                    self._target,
+                    replace(first, others=tuple(others)),
+                    format=settings.format or image.format,
+                    quality=settings.quality,
+                    compression=settings.options.compression,
+                ),
+            ]
             self._stamps = self._read, stamp_of_output(self._target)
 
     def result(self, error: BaseException | None = None, device: str | None = None) -> FileResult:
@@ -151,26 +217,6 @@ class FileTask:
             yield
         finally:
             self._seconds[stage] += time.perf_counter() - start
-
-
-def _bound_for(format: str, steps: tuple[Step, ...], part: io.Part) -> tuple[Step, ...]:
-    """The steps for a file. A last ``rescale`` must not leave 0 to 1 where floats do not fit."""
-    bits = io.FORMATS[format].bits
-    if bits is None or not steps or steps[-1].function is not rescale:
-        return steps
-    is_chosen = any(
-        "int" in (step.arguments.get("dtype") or "") for step in steps if step.operation
-    )
-    if is_chosen or steps[-1].arguments.keys() & {"dtype", "levels", "value_range"}:
-        return steps
-    source = part.array.dtype
-    is_deep = source.itemsize > 1 and (bits > 8 or source.name == "uint16")
-    return (*steps[:-1], _with_scale(steps[-1], "uint16" if is_deep else "uint8", part.levels))
-
-
-@functools.lru_cache(maxsize=16)  # files are only batched if they have the very same steps
-def _with_scale(step: Step, dtype: str, levels: int | None) -> Step:
-    return replace(step, arguments={**step.arguments, "dtype": dtype, "levels": levels})
 
 
 def describe(error: BaseException) -> str:

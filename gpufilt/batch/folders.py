@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from gpufilt import io
 from gpufilt.batch.pipeline import Pipeline, StepLike
 from gpufilt.io.errors import PathLike
+from gpufilt.io.formats import Compression, Palette
+from gpufilt.io.image import Alpha
 
 if TYPE_CHECKING:
     from gpufilt.batch.outcomes import Outcome, Summary
@@ -31,6 +33,11 @@ def process_files(
     max_pixels: int = io.MAX_PIXELS,
     memory: int | str | None = None,
     scheduler: Any = None,
+    alpha: Alpha = "weigh",
+    palette: Palette = "colours",
+    compression: Compression | None = None,
+    along: str | None = None,
+    stack: bool = False,
     progress: "Callable[[Outcome, Summary], object] | None" = None,
 ) -> "Summary":
     """Filter image files and write the results, as ``gpufilt run`` does.
@@ -62,9 +69,20 @@ def process_files(
         A header that declares more pixels is refused before decoding.
     memory : int or str, optional
         The memory for pixels, in bytes or as "4G"; by default half of what there is. A larger
-        tiled TIFF or NPY file is filtered tile by tile.
+        TIFF, NPY, NIfTI or MRC file, or OME-Zarr store, is filtered tile by tile.
     scheduler : str or dask.distributed.Client, optional
         The address of a Dask scheduler whose workers see the same files, or "local" to start one.
+    alpha : {"weigh", "ignore", "band"}
+        Averages weigh colour by alpha, and what is fully transparent counts for nothing; or colour
+        is filtered as it is stored; or so is the alpha itself.
+    palette : {"colours", "indices"}
+        What is filtered of a palette image. With "indices" the output keeps the palette.
+    compression : {"none", "lzw", "deflate", "zstd", "group4"}, optional
+        Of TIFF outputs; by default the source's.
+    along : str, optional
+        The third axis of volumes, such as "T". By default a file's Z, else T, else its pages.
+    stack : bool
+        Take each folder's files, in natural order, as the slices of one volume.
     progress : callable, optional
         Called as each file ends, with its outcome (``input``, ``output``, ``status``, ``error``,
         ``warnings``) and the summary so far. Without it, failures and losses become warnings.
@@ -83,6 +101,7 @@ def process_files(
     ...     gf.process_files(folder, pathlib.Path(folder, "clean"), "max-median:size=5").done
     1
     """
+    from gpufilt.batch.file_steps import Options
     from gpufilt.batch.job import Job  # threads, queues and Dask's glue are slow to import
 
     if progress is not None and not callable(progress):
@@ -101,6 +120,7 @@ def process_files(
         max_pixels=max_pixels,
         memory=memory,
         scheduler=scheduler,
+        options=Options(alpha, palette, compression, along, stack),
     )
     messages: list[str] = []
     unsaid = 0

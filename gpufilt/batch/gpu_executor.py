@@ -163,13 +163,21 @@ class _Worker:
         uncut = [
             step.name
             for step in work.steps
-            if step.operation is None or not step.follows(layout.shape, layout.channel_axis)
+            if step.operation is None
+            or step.projects
+            or not step.follows(layout.shape, layout.channel_axis)
         ]
         while not uncut:
             free_memory()
             device = f"cuda:{self._device.id}"
             tiled = Tiled(
-                work.steps, layout.shape, work.array.dtype, layout.channel_axis, work.levels, device
+                work.steps,
+                layout.shape,
+                work.array.dtype,
+                layout.channel_axis,
+                work.levels,
+                device,
+                work.has_holes,
             )
             try:
                 return self._by_tiles(work, tiled, (rows, columns), warnings)
@@ -197,7 +205,10 @@ class _Worker:
                 raise StoppedError
             return work.array[index]
 
-        whole, function_of = np.empty(0), tiled.filtering(read, sides, warnings.append)
+        whole, function_of = (
+            np.empty(0),
+            tiled.filtering(read, sides, warnings.append, work.part_of),
+        )
         for tile in tiled.tiles(sides):
             result = function_of(tile)(tile.gather(read))
             if not whole.size:

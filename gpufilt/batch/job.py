@@ -1,6 +1,7 @@
 """A run over files: checked as a whole when it is built, and only then carried out."""
 
 import errno
+import functools
 import hashlib
 import os
 import threading
@@ -8,23 +9,28 @@ import time
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, get_args
 
 from gpufilt import io
 from gpufilt.backends.cuda.runtime import CudaUnavailableError
-from gpufilt.batch import cluster, discovery
+from gpufilt.batch import cluster, discovery, file_steps, slices
 from gpufilt.batch.arguments import FileArgument
 from gpufilt.batch.discovery import Task
 from gpufilt.batch.executors import check_device, resolve_devices
-from gpufilt.batch.file_tasks import Settings, describe
+from gpufilt.batch.file_steps import Options
+from gpufilt.batch.file_tasks import FileTask, Settings, describe
 from gpufilt.batch.memory import LEAST_MEMORY, parse_memory
 from gpufilt.batch.outcomes import FileResult, Outcome, Summary
 from gpufilt.batch.overlap import run_here
 from gpufilt.batch.pipeline import Pipeline
-from gpufilt.batch.record import FolderLock, Record
+from gpufilt.batch.record import FolderLock, Record, stamp_of_input
 from gpufilt.batch.seeding import lacks_seed
+from gpufilt.batch.stores import spread
+from gpufilt.batch.work import StoppedError
 from gpufilt.core import checks
 from gpufilt.core.threads import get_num_threads
+from gpufilt.io.formats import Compression, Palette
+from gpufilt.io.image import Alpha
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _DISK_FULL_TRIES = 5  # one file may be too large where others still fit
@@ -48,6 +54,7 @@ class Job:
         max_pixels: int,
         memory: int | str | None,
         scheduler: Any,
+        options: Options,
     ) -> None:
         self._started = time.perf_counter()
         self._overwrite = checks.flag("overwrite", overwrite)
@@ -63,30 +70,49 @@ class Job:
         if is_here and scheduler is not None:  # each thread of each worker has a file
             budget = max(budget // max(get_num_threads(), 2), LEAST_MEMORY)
 
-        plan = discovery.make_plan(inputs, output, format and io.parse_format(format))
-        values = [value for step in pipeline for value in step.arguments.values()]
-        masks = [value.absolute for value in values if isinstance(value, FileArgument)]
-        discovery.check_outputs(plan, masks, overwrite or resume)
-        if report is not None:
-            discovery.check_report(report, plan, masks, overwrite)
-        self._plan = plan
-
-        # One named output leaves no record beside it, unless the user means to resume.
-        self._record = Record(plan.folder) if resume or not plan.is_single else None
-        self._recipe = _digest([step.identity for step in pipeline], plan.format, quality)
-        seed = self._record.seed(self._recipe) if resume and self._record is not None else None
-        if seed is None and lacks_seed(pipeline.steps):
-            seed = int.from_bytes(os.urandom(6))  # few enough bits for any reader of JSON
+        options, format = _checked(options), format and io.parse_format(format)
+        projects = options.stack and any(step.projects for step in pipeline)
+        plan = discovery.make_plan(inputs, output, format, projects)
+        if options.compression and plan.format not in (None, "tiff"):
+            raise ValueError(
+                f"compression is that of a TIFF, but the output is {io.FORMATS[plan.format].label}"
+            )
         self._settings = Settings(
             pipeline.steps,
-            seed,
+            None,
             str(plan.folder) if plan.folder.parts else "",
             plan.format,
             quality,
             max_pixels,
             budget,
             "" if scheduler is None else str(Path.cwd()),
+            options,
+            file_steps.history(pipeline.steps, options),
         )
+        values = [value for step in pipeline for value in step.arguments.values()]
+        masks = [value.absolute for value in values if isinstance(value, FileArgument)]
+        self._volumes = slices.find_volumes(plan.tasks, self._settings) if options.stack else []
+        if projects:
+            masks += [Path(task.source) for task in plan.tasks]
+            self._volumes = slices.with_outputs(self._volumes, plan, output)
+        discovery.check_outputs(plan, masks, overwrite or resume)
+        if report is not None:
+            discovery.check_report(report, plan, masks, overwrite)
+        self._plan = plan
+        self._neighbours: dict[Task, str] = {}
+        """A slice depends on all the others of its volume."""
+        for volume in self._volumes:
+            stamps = _digest([(task.key, stamp_of_input(task.source)) for task in volume.tasks])
+            self._neighbours |= dict.fromkeys(volume.outputs, stamps)
+
+        # One named output leaves no record beside it, unless the user means to resume.
+        self._record = Record(plan.folder) if resume or not plan.is_single else None
+        identities = [step.identity for step in pipeline]
+        self._recipe = _digest(identities, plan.format, quality, *options.words)
+        seed = self._record.seed(self._recipe) if resume and self._record is not None else None
+        if seed is None and lacks_seed(pipeline.steps):
+            seed = int.from_bytes(os.urandom(6))  # few enough bits for any reader of JSON
+        self._settings = self._settings._replace(seed=seed)
         self._job = self._recipe if seed is None else _digest(self._recipe, seed)
         self._stop = threading.Event()
         self._stack = ExitStack()
@@ -156,28 +182,74 @@ class Job:
             raise OSError(error.errno, cause, str(folder)) from None
 
     def _file_results(self, tasks: list[Task]) -> Generator[FileResult, None, None]:
-        if self._scheduler is None:
-            try:
+        try:
+            if self._volumes:
+                yield from self._volume_results(set(tasks))
+            elif self._scheduler is None:
                 yield from run_here(
                     tasks, self._settings, self._devices, self._stop, self._note_share
                 )
-            except CudaUnavailableError as error:
-                self.stop(str(error))
+            else:
+                yield from self._cluster_results(tasks)
+        except CudaUnavailableError as error:
+            self.stop(str(error))
+        except StoppedError:
             return
-        try:
-            yield from cluster.run_on_cluster(
-                tasks, self._settings, self._device, self._client, self._stop
-            )
         except OSError as error:
+            if self._scheduler is None:
+                raise
             self.stop(describe(error))
+        if self._scheduler is None:
+            return
         if not self._stop.is_set() and self._lock.claim():  # what lost workers left behind
             self._lock.remove_partial_files(self._plan.subfolders())
+
+    def _cluster_results(self, tasks: list[Task]) -> Generator[FileResult, None, None]:
+        """A large store is shared among all the workers. Any other file is one task."""
+        files = []
+        for task in tasks:
+            file_task = FileTask(task, self._settings)
+            try:
+                if file_task.run_on_workers(
+                    self._device, self._client, self._stop, self._note_share
+                ):
+                    yield file_task.result()
+                else:
+                    files.append(task)
+            except StoppedError:
+                return
+            except Exception as error:
+                yield file_task.result(error)
+            self._note_share(0)
+        yield from cluster.run_on_cluster(
+            files, self._settings, self._device, self._client, self._stop
+        )
+
+    def _volume_results(self, tasks: set[Task]) -> Generator[FileResult, None, None]:
+        def after_tile(share: float) -> None:
+            if self._stop.is_set():
+                raise StoppedError
+            self._note_share(share)
+
+        left = [(x, wanted) for x in self._volumes if (wanted := tasks.intersection(x.outputs))]
+        if self._scheduler is not None:
+            work = functools.partial(slices.on_worker, self._settings, self._device)
+            for results in spread(self._client, self._stop, work, left):
+                yield from results
+            return
+        for volume, wanted in left:
+            with closing(
+                slices.filter_volume(volume, wanted, self._settings, self._devices[0], after_tile)
+            ) as own:
+                for result in own:
+                    yield result
+                    after_tile(0)
 
     def _note_share(self, share: float) -> None:
         self.summary.partly_done = share
 
     def _job_of(self, task: Task) -> str:
-        return _digest(self._job, task.key)
+        return _digest(self._job, task.key, *filter(None, [self._neighbours.get(task)]))
 
     def _is_done(self, task: Task) -> bool:
         if not self._resume or self._record is None:
@@ -205,6 +277,19 @@ class Job:
             self._report = None
             self.stop(f"{self._report_path} cannot be written: {describe(error)}")
         return outcome
+
+
+def _checked(options: Options) -> Options:
+    compression = options.compression
+    return Options(
+        checks.choice("alpha", options.alpha, get_args(Alpha)),
+        checks.choice("palette", options.palette, get_args(Palette)),
+        None
+        if compression is None
+        else checks.choice("compression", compression, get_args(Compression)),
+        file_steps.parse_along(options.along),
+        checks.flag("stack", options.stack),
+    )
 
 
 def _digest(*parts: object) -> str:

@@ -5,6 +5,7 @@ It is JSON, one object a line, and lines are only ever appended, so a kill costs
 
 import json
 import os
+import stat
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from gpufilt import io
+from gpufilt.io import companions
 
 NAME = ".gpufilt-resume.jsonl"
 VERSION = 1
@@ -21,12 +23,25 @@ Stamp = tuple[int, ...]
 
 def stamp_of_input(path: str) -> Stamp:
     """What changes with a file. Tools can set back the time of writing, but not of change."""
-    status = os.stat(path)  # noqa: PTH116
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    paths: list[str | Path] = [path, *companions.beside(Path(path)).values()]
+    return tuple(number for own in paths for number in _stamp(own))
 
 
 def stamp_of_output(path: str) -> Stamp:
-    return stamp_of_input(path)[:2]
+    """Without the times of change, which a new name or mode sets."""
+    return tuple(number for at, number in enumerate(stamp_of_input(path)) if at % 3 < 2)
+
+
+def _stamp(path: str | Path) -> Stamp:
+    """For a store, the sum of its files' sizes, and their latest times."""
+    status = os.stat(path)  # noqa: PTH116
+    if not stat.S_ISDIR(status.st_mode):
+        return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    size = written = changed = 0
+    for folder, _, names in os.walk(path):
+        for own in (_stamp(Path(folder, name)) for name in names):
+            size, written, changed = size + own[0], max(written, own[1]), max(changed, own[2])
+    return size, written, changed
 
 
 class Record:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt.backends.devices import to_device
-from gpufilt.batch.fusion import apply_steps
+from gpufilt.batch.holes import apply_to_part, reach_with_holes
 from gpufilt.batch.steps import Step, Warn
 from gpufilt.core import notices
 from gpufilt.core.arrays import Array, device_of, library
@@ -25,6 +25,9 @@ from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Outline
 from gpufilt.engine.pieces import InPieces, combined, finished
 from gpufilt.engine.statistics import Known, Statistics, align_mask, require_marks, spanned_axes
+from gpufilt.io import Part
+
+_IMAGES_OF_A_TILE = 128  # A store may keep that many in a chunk.
 
 
 class _Part(NamedTuple):
@@ -47,6 +50,7 @@ class Tiled:
         channel_axis: int | None,
         levels: int | None,
         device: str = "cpu",
+        has_holes: bool = False,
     ) -> None:
         self._steps, self._levels, self._device = tuple(steps), levels, device
         self._axis = None if channel_axis is None else channel_axis % len(shape) - len(shape)
@@ -58,7 +62,8 @@ class Tiled:
         with device_of(like), notices.listening(lambda _: None):  # each tile warns again
             self._plan(Outline(like, shape, supported(dtype, "images")), levels)
         self.wraps = any(step.wraps for step in steps)
-        self.reach = functools.reduce(Reach.then, [part.reach for part in self._parts], Reach())
+        reaches = [reach_with_holes(*part[:2]) if has_holes else part.reach for part in self._parts]
+        self.reach = functools.reduce(Reach.then, reaches, Reach())
         self.reach = self.reach.over(3 if any(step.takes_volumes for step in steps) else 2)
         self._layout = find_layout(shape, self._axis, axes=len(self.reach.before))
 
@@ -94,12 +99,18 @@ class Tiled:
         return (1, *sides)[-self._layout.axes :]
 
     def filtering(
-        self, read: Callable[[Index], Array], sides: tuple[int, ...], warn: Warn | None
+        self,
+        read: Callable[[Index], Array],
+        sides: tuple[int, ...],
+        warn: Warn | None,
+        part_of: Callable[[Tile, Array], Part] | None = None,
     ) -> Callable[[Tile], Callable[[Array], Array]]:
         """What turns each of ``tiles``, once it is gathered, into its place's result on the host.
 
-        Asking for a tile's function reads whatever its statistics need.
+        Asking for a tile's function reads whatever its statistics need. ``part_of`` finds the
+        array to filter, and its holes, in what is gathered.
         """
+        unpack = part_of or (lambda _, gathered: Part(gathered, self._axis, self._levels))
         sides = self._sides(sides)
         slices = 2 * self.reach.sides[0] + sides[0] if len(sides) > 2 else 1
 
@@ -107,14 +118,17 @@ class Tiled:
             pairs = zip(sides[::-1], layout.image_axes[::-1], strict=False)
             return all(side >= layout.shape[axis] for side, axis in pairs)
 
-        @functools.lru_cache(maxsize=slices * len(self._parts) ** 2)
+        @functools.lru_cache(maxsize=max(slices, _IMAGES_OF_A_TILE) * len(self._parts) ** 2)
         def known_of(number: int, image: tuple[int, ...]) -> Known:
             own = list(self.tiles(sides, image))
-            return self._reduced(
-                self._parts[number], image, own, lambda x: through(number, x)(x.gather(read))
-            )
 
-        def through(count: int, tile: Tile) -> Callable[[Array], Array]:
+            def make(tile: Tile) -> tuple[Array, Array]:
+                run, part = through(number, tile), unpack(tile, tile.gather(read))
+                return run(part), part.mask
+
+            return self._reduced(self._parts[number], image, own, make)
+
+        def through(count: int, tile: Tile) -> Callable[[Part], Array]:
             steps = []
             for number, part in enumerate(self._parts[:count]):
                 if part.statistics is None or is_whole(part.layout):
@@ -125,14 +139,10 @@ class Tiled:
                 apply = functools.partial(pieces.apply, known=_joined(found))
                 steps.append(replace(part.step, bound=apply))
 
-            def run(gathered: Array) -> Array:
-                images = to_device(gathered, self._device)
+            def run(part: Part) -> Array:
+                images = to_device(part.array, self._device)
                 with tile.placed(), device_of(images):
-                    return (
-                        apply_steps(tuple(steps), images, self._axis, self._levels, warn)
-                        if steps
-                        else images
-                    )
+                    return apply_to_part(tuple(steps), images, part, warn) if steps else images
 
             return run
 
@@ -140,8 +150,8 @@ class Tiled:
             run = through(len(self._parts), tile)
 
             def place(gathered: Array) -> Array:
-                result = to_device(run(gathered), "cpu")
-                return (result[..., None] if result.ndim < gathered.ndim else result)[tile.inner]
+                result = to_device(run(unpack(tile, gathered)), "cpu")
+                return (result[..., None] if result.ndim < len(tile.shape) else result)[tile.inner]
 
             return place
 
@@ -152,7 +162,7 @@ class Tiled:
         part: _Part,
         image: tuple[int, ...],
         tiles: Sequence[Tile],
-        make: Callable[[Tile], Array],
+        make: Callable[[Tile], tuple[Array, Array]],
     ) -> Known:
         statistics, mask = part.statistics, part.mask
         assert statistics is not None
@@ -168,7 +178,8 @@ class Tiled:
                 index, marks = tile.inner, None if mask is None else mask[tile.place]
                 if statistics.reach.farthest:  # its windows need the halo, which must not count
                     index = tuple(slice(None) if at in spatial else x for at, x in enumerate(index))
-                piece = make(tile)[index]
+                piece, valid = make(tile)
+                piece = piece[index]
                 if statistics.reach.farthest:
                     marks = np.zeros(piece.shape, bool)
                     marks[
@@ -176,9 +187,11 @@ class Tiled:
                             x if at in spatial else slice(None) for at, x in enumerate(tile.inner)
                         )
                     ] = True
+                if valid is not None:
+                    marks = valid[index] if marks is None else valid[index] & (marks != 0)
                 found = pieces.measure(reduction, piece, marks, known)
                 total = found if total is None else combined(reduction.combine, total, found)
-                del piece, marks  # before the next tile is read
+                del piece, marks, valid  # before the next tile is read
             known = finished(reduction.finish, total, known)
         return known
 

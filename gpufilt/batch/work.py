@@ -7,9 +7,12 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from gpufilt.batch.fusion import apply_steps
+from gpufilt.batch.holes import apply_to_part
 from gpufilt.batch.steps import Step
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis, find_layout
+from gpufilt.core.tiling import Tile
+from gpufilt.io import Part
 
 HostArray: TypeAlias = np.ndarray[Any, Any]
 
@@ -23,22 +26,41 @@ class Work(NamedTuple):
     array: HostArray
     channel_axis: ChannelAxis = "auto"
     levels: int | None = None
+    mask: HostArray | None = None
+    weights: HostArray | None = None
+    """As those of a file's ``Part``."""
+
+    @property
+    def has_holes(self) -> bool:
+        return self.mask is not None or self.weights is not None
+
+    def part_of(self, tile: Tile, gathered: HostArray) -> Part:
+        """A tile of the array, with its share of the holes."""
+        covers = (
+            x if x is None else np.broadcast_to(x, tile.shape) for x in (self.mask, self.weights)
+        )
+        mask, weights = (x if x is None else tile.gather(x.__getitem__) for x in covers)
+        return Part(gathered, self._axis, self.levels, mask, weights)
 
     @property
     def kind(self) -> Hashable | None:
         """Work of one kind can be stacked into a batch. None if it must be filtered alone."""
-        if not all(step.treats_images_alike for step in self.steps):
+        if self.has_holes or not all(step.treats_images_alike for step in self.steps):
             return None
         return self.steps, self.array.shape, self.array.dtype, self._axis, self.levels
 
     @property
     def _axis(self) -> int | None:
         """Counted from the end, so that it holds for a stack too."""
-        axis = find_layout(self.array.shape, self.channel_axis).channel_axis
+        axes = 3 if any(step.spatial_dims == 3 for step in self.steps) else 2
+        axis = find_layout(self.array.shape, self.channel_axis, axes=axes).channel_axis
         return None if axis is None else axis - self.array.ndim
 
     def apply(self, images: Array, warnings: list[str]) -> Array:
         """The steps' result for ``images``: the array, or a stack of its kind."""
+        if self.has_holes:
+            part = Part(self.array, self._axis, self.levels, self.mask, self.weights)
+            return apply_to_part(self.steps, images, part, warnings.append)
         if any(step.takes_volumes for step in self.steps):  # never stacked; "auto" would differ
             return apply_steps(self.steps, images, self.channel_axis, self.levels, warnings.append)
         axis = self._axis

@@ -19,6 +19,7 @@ from gpufilt.diagnosis.findings import Diagnosis
 from gpufilt.diagnosis.inspection import draw_inspection
 from gpufilt.diagnosis.pages import Page
 from gpufilt.filters.denoising.periodic import find_periodic_noise
+from gpufilt.io.formats import split_name
 
 _SAMPLED_PAGES = 9
 
@@ -102,9 +103,8 @@ def _section(heading: str, lines: list[str]) -> None:
 def _run(file: str, page: Page, pipeline: Pipeline) -> str:
     """The command, quoted for a POSIX shell."""
     path = Path(file)
-    output = path.with_name(f"{path.stem}-clean{path.suffix}")
-    if io.format_of_name(path) != page.format:
-        output = io.with_format(output, page.format)
+    stem, ending = split_name(path)
+    output = io.with_format(path.with_name(f"{stem}-clean{ending}"), page.format)
     source, target = (f"./{name}" if name[0] == "-" else name for name in (file, str(output)))
     steps = [word for step in pipeline for word in ("-f", str(step))]
     return printable(shlex.join(["gpufilt", "run", source, "-o", target, *steps]))

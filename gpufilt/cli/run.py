@@ -11,6 +11,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gpufilt import io
+from gpufilt.batch.file_steps import Options
 from gpufilt.batch.job import Job
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.batch.plugins import load_plugins
@@ -61,12 +62,39 @@ def command(
             "--memory",
             metavar="SIZE",
             help="Memory for pixels, such as 4G; by default half of what there is. A larger "
-            "tiled TIFF or NPY file is filtered tile by tile.",
+            "TIFF, NPY, NIfTI or MRC file, or OME-Zarr store, is filtered tile by tile.",
         ),
     ] = None,
     scheduler: Annotated[
         str | None,
         Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, or local to start one."),
+    ] = None,
+    along: Annotated[
+        str | None,
+        Option(
+            "--along",
+            metavar="AXIS",
+            help="The third axis of volumes; by default Z, else T, else the pages.",
+        ),
+    ] = None,
+    stack: Annotated[
+        bool, Option("--stack", help="Take a folder's files as the slices of one volume.")
+    ] = False,
+    alpha: Annotated[
+        str,
+        Option(
+            "--alpha", metavar="WAY", help="weigh colour by it; ignore it; or filter it as a band."
+        ),
+    ] = "weigh",
+    palette: Annotated[
+        str,
+        Option("--palette", metavar="WAY", help="Filter its colours, or its indices and keep it."),
+    ] = "colours",
+    compression: Annotated[
+        str | None,
+        Option(
+            "--compression", metavar="NAME", help="For TIFF: none, lzw, deflate, zstd or group4."
+        ),
     ] = None,
     quiet: Annotated[
         bool, Option("-q", "--quiet", help="Print only failures and warnings.")
@@ -81,7 +109,7 @@ def command(
 
     The exit status is 0 if all files are done, 1 if some failed, and 2 if nothing was started.
     """
-    with ExitStack() as stack:
+    with ExitStack() as held:
         with usage_errors():
             if not all(map(str.strip, steps or ())) or (not steps and pipeline is None):
                 raise ValueError("give a step, such as -f median:size=3, or --pipeline FILE")
@@ -100,11 +128,12 @@ def command(
                 max_pixels=max_pixels,
                 memory=memory,
                 scheduler=scheduler,
+                options=Options(alpha, palette, compression, along, stack),  # type: ignore[arg-type]
             )
-            stack.enter_context(job)
-        stack.enter_context(_stopping_on_signals(job))
-        show = stack.enter_context(display(job.summary, quiet))
-        for outcome in stack.enter_context(closing(job.outcomes())):
+            held.enter_context(job)
+        held.enter_context(_stopping_on_signals(job))
+        show = held.enter_context(display(job.summary, quiet))
+        for outcome in held.enter_context(closing(job.outcomes())):
             show(outcome)
     summary = job.summary
     if not quiet:

@@ -1,6 +1,7 @@
 """One page of an image file: its pixels, and a description in words."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from gpufilt import io
 from gpufilt.core import checks
 from gpufilt.core.greyscale import GreyScale, natural_scale
 from gpufilt.filters.denoising.sinusoids import Host
-from gpufilt.io import nodata
 from gpufilt.io.errors import PathLike
 from gpufilt.io.metadata import LABELS
 
@@ -24,12 +24,14 @@ _CHANNELS = {
 
 class Page(NamedTuple):
     pixels: Host
-    """As steps see them, with no alpha and NaN for no-data: (rows, columns, channels)."""
+    """As steps see them, without alpha, and no-data as NaN or filled: (rows, columns, channels)."""
     series: io.Image
     """The run of like pages that it belongs to."""
     format: str
     number: int
     pages: int
+    valid: Host | None = None
+    """Where it is not no-data, if it is anywhere."""
 
     @classmethod
     def read(cls, path: PathLike, number: int = 1, max_pixels: int = io.MAX_PIXELS) -> "Page":
@@ -42,10 +44,19 @@ class Page(NamedTuple):
         index = checks.integer("page", number, 1, sum(counts)) - 1
         run = int(np.searchsorted(np.cumsum(counts), index, "right"))
         series = image.series[run]
-        pixels = np.delete(series.frames[index - sum(counts[:run])], series.alpha_channels, axis=-1)
+        frame = series.frames[(at := index - sum(counts[:run]))]
+        mask = series.mask
+        if mask is not None:
+            mask = np.broadcast_to(mask, series.pixels.shape).reshape(series.frames.shape)[
+                at, ..., :1
+            ]
+        (part,) = replace(series, pixels=frame, axes="YXS", mask=mask, alpha="ignore").parts() or [
+            io.Part(frame, -1, None)
+        ]
         # In C order, or each filter that `compare` times would begin with a copy.
-        pixels = np.ascontiguousarray(nodata.as_nan(pixels, series.metadata.nodata))
-        return cls(pixels, series, str(image.format), number, sum(counts))
+        pixels, valid = np.ascontiguousarray(np.atleast_3d(part.array)), part.mask
+        valid = None if valid is None else np.atleast_3d(valid)
+        return cls(pixels, series, str(image.format), number, sum(counts), valid)
 
     @property
     def scale(self) -> GreyScale | None:
@@ -66,6 +77,17 @@ class Page(NamedTuple):
         lines = [f"{io.FORMATS[self.format].label}, {columns} wide, {rows} high, {colour}, {depth}"]
         if self.pages > 1:
             lines.append(f"{self.pages} pages, of which this is page {self.number}")
+        if series.axes.strip("IYXS"):
+            sides = zip(series.axes, series.batch_shape, strict=False)
+            lines.append("axes " + ", ".join(f"{letter} {side}" for letter, side in sides))
+        if spacing := series.metadata.spacing:
+            units = {
+                letter: "s" if letter == "T" else series.metadata.unit or "" for letter in spacing
+            }
+            steps = (
+                f"{letter} {step:.5g} {units[letter]}".strip() for letter, step in spacing.items()
+            )
+            lines.append("spacing " + ", ".join(steps))
         held = [label for name, label in LABELS.items() if getattr(series.metadata, name)]
         if held := [*held, *series.metadata.native.names()]:
             lines.append("with " + ", ".join(label.removeprefix("the ") for label in held))
@@ -74,14 +96,16 @@ class Page(NamedTuple):
     def describe_values(self) -> list[str]:
         """A line for each channel."""
         names = self.channel_names
-        lines = [self._describe_channel(self.pixels[..., index]) for index in range(len(names))]
+        lines = [self._describe_channel(index) for index in range(len(names))]
         width = max(map(len, names)) + 1
         labelled = [f"{name + ':':{width}} {line}" for name, line in zip(names, lines, strict=True)]
         return labelled if len(names) > 1 else lines
 
-    def _describe_channel(self, plane: Host) -> str:
-        values = plane[np.isfinite(plane)] if plane.dtype.kind == "f" else plane
-        gaps = "NaN or infinite" if self.series.metadata.nodata is None else "no-data"
+    def _describe_channel(self, index: int) -> str:
+        plane = self.pixels[..., index]
+        values = plane if self.valid is None else plane[self.valid[..., index]]
+        values = values[np.isfinite(values)] if plane.dtype.kind == "f" else values
+        gaps = "NaN or infinite" if self.valid is None else "no-data"
         if values.size == 0:
             return f"all {gaps}"
         with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,8 +23,7 @@ def complete_file(path: PathLike) -> Iterator[BinaryIO]:
     """
     path = Path(path)
     mode = _mode_to_keep(path)
-    # Not made from the final name, which may already be as long as a name can be.
-    partial = path.parent / f".gpufilt-{os.urandom(8).hex()}.part"
+    partial = _partial(path)
     try:
         with partial.open("x+b") as file:
             try:
@@ -45,6 +45,39 @@ def complete_file(path: PathLike) -> Iterator[BinaryIO]:
         raise
 
 
+@contextmanager
+def complete_folder(path: PathLike) -> Iterator[Path]:
+    """``complete_file`` for a folder. One of that name is deleted once the new one is in place."""
+    path = Path(path)
+    partial, old = _partial(path), _partial(path)
+    try:
+        partial.mkdir()
+        yield partial
+        if os.path.lexists(path):
+            path.rename(old)
+        partial.rename(path)
+    except BaseException:
+        if os.path.lexists(old) and not os.path.lexists(path):
+            old.rename(path)
+        raise
+    finally:
+        _remove(partial)
+        _remove(old)
+
+
+def _partial(path: Path) -> Path:
+    # Not made from the final name, which may already be as long as a name can be.
+    return path.parent / f".gpufilt-{os.urandom(8).hex()}.part"
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
+
+
 def _mode_to_keep(path: Path) -> int | None:
     try:
         mode = path.stat().st_mode
@@ -62,5 +95,4 @@ def remove_partial_files(folder: PathLike) -> None:
     with suppress(OSError), os.scandir(folder) as entries:
         for entry in entries:
             if _PARTIAL.fullmatch(entry.name):
-                with suppress(OSError):
-                    Path(entry.path).unlink()
+                _remove(Path(entry.path))

@@ -1,15 +1,24 @@
 """BMP: palettes, run lengths, bit fields, and the headers from OS/2 to version 5."""
 
 import struct
+from dataclasses import replace
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
-from gpufilt.io.formats import Target
+from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata, Resolution
-from gpufilt.io.samples import Depth, Pixels, expand_palette, is_grey, pack_bits, unpack_bits
+from gpufilt.io.samples import (
+    Depth,
+    Pixels,
+    expand_palette,
+    is_grey,
+    is_table,
+    pack_bits,
+    unpack_bits,
+)
 
 _FILE_HEADER = struct.Struct("<2sI4xI")
 _INFO_HEADER = struct.Struct("<IiiHHIIiiII")
@@ -40,7 +49,7 @@ class _Header(NamedTuple):
     important: int = 0
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
+def read(file: BinaryIO, source: Source) -> Image:
     start = file.read(_FILE_HEADER.size + 124)
     offset, info = _FILE_HEADER.unpack_from(start)[2], start[_FILE_HEADER.size :]
     if len(info) < info[0]:
@@ -49,7 +58,7 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
         *(struct.unpack_from("<I4H", info) if info[0] == 12 else _INFO_HEADER.unpack_from(info))
     )
     width, height, bits = header.width, abs(header.height), header.bits
-    check_size(width, height, 1, max_pixels)
+    check_size(width, height, 1, source.max_pixels)
     if bits not in _DEPTHS.get(header.compression, ()):
         raise RefusalError(f"{bits}-bit BMP with compression {header.compression} is not supported")
     data = memoryview(start + file.read())
@@ -57,23 +66,28 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
         raise damaged("its pixels start in its header")
     levels, losses = None, []
     if header.compression in (_RLE8, _RLE4):
-        indices = _run_lengths(bytes(data[offset:]), width, height, bits)
-        pixels = _coloured(indices, data[:offset], header)
+        pixels = _run_lengths(bytes(data[offset:]), width, height, bits)
     else:
         stride = _stride(width, bits)
         if offset + stride * height > len(data):
             raise truncated("it ends before its last row")
         rows = np.frombuffer(data, np.uint8, stride * height, offset).reshape(height, stride)
         if bits <= 8:
-            pixels = _coloured(unpack_bits(rows, bits, width), data[:offset], header)
+            pixels = unpack_bits(rows, bits, width)
         elif bits == 24:
             pixels = _swap_red_and_blue(rows[:, : 3 * width].reshape(height, width, 3))
         else:
             pixels, levels = _fields(rows.view(f"<u{bits // 8}")[:, :width], _masks(info, header))
             if bits == 32 and header.compression == _PLAIN and np.ptp(rows[:, 3::4]):
                 losses.append("each pixel's spare byte was left out; some programs put alpha there")
-    pixels = np.ascontiguousarray(pixels[::-1] if header.height > 0 else pixels)
     metadata = _metadata(data, header)
+    if bits <= 8 and source.palette == "indices":
+        metadata = replace(metadata, palette=_palette(data[:offset], header))
+        pixels = pixels[..., None]
+    elif bits <= 8:
+        pixels = _coloured(pixels, palette := _palette(data[:offset], header), bits)
+        metadata = replace(metadata, had_palette=is_table(palette))
+    pixels = np.ascontiguousarray(pixels[::-1] if header.height > 0 else pixels)
     return Image.from_frames(pixels[None], levels=levels, metadata=metadata, losses=tuple(losses))
 
 
@@ -87,13 +101,16 @@ def _swap_red_and_blue(pixels: Pixels) -> Pixels:
     return swapped
 
 
-def _coloured(indices: Pixels, before_pixels: memoryview, header: _Header) -> Pixels:
+def _palette(before_pixels: memoryview, header: _Header) -> Pixels:
     table, entry = before_pixels[_FILE_HEADER.size + header.size :], 3 if header.size == 12 else 4
     count = min(header.colours or 2**header.bits, len(table) // entry)
-    palette: Pixels = np.frombuffer(table, np.uint8, count * entry).reshape(count, entry)[:, 2::-1]
+    return np.frombuffer(table, np.uint8, count * entry).reshape(count, entry)[:, 2::-1].copy()
+
+
+def _coloured(indices: Pixels, palette: Pixels, bits: int) -> Pixels:
     if is_grey(palette):  # The only way that BMP has to store grey.
         palette = palette[:, :1]
-        if header.bits == 1 and set(palette.flat) <= {0, 255}:
+        if bits == 1 and set(palette.flat) <= {0, 255}:
             palette = palette > 0
     return expand_palette(indices, np.ascontiguousarray(palette))
 
@@ -172,6 +189,9 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
     if channels == 1:
         bits, greys = (1, (0, 255)) if pixels.dtype == bool else (8, range(256))
         palette = b"".join(bytes([grey, grey, grey, 0]) for grey in greys)
+        if metadata.palette is not None:
+            colours = np.pad(metadata.palette, [(0, 256 - len(metadata.palette)), (0, 0)], "edge")
+            palette = np.pad(colours[:, ::-1], [(0, 0), (0, 1)]).tobytes()
         samples = pack_bits(pixels[..., 0], 1) if bits == 1 else pixels
     else:
         samples = pixels[..., [0, 0, 0, 1]] if channels == 2 else _swap_red_and_blue(pixels)

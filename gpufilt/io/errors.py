@@ -2,6 +2,8 @@
 
 import errno
 import os
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -47,6 +49,8 @@ def blaming(path: PathLike, failure: str) -> Iterator[None]:
         raise
     except RefusalError as error:
         raise ImageFileError(path, str(error)) from None
+    except EOFError:
+        raise ImageFileError(path, str(truncated("its data ends early"))) from None
     except MemoryError:
         raise ImageFileError(path, "there is not enough memory for it", errno.ENOMEM) from None
     except Exception as error:  # Codecs meet damaged data with every kind of exception.
@@ -54,6 +58,32 @@ def blaming(path: PathLike, failure: str) -> Iterator[None]:
             cause = error.strerror[0].lower() + error.strerror[1:]
             raise _BY_ERRNO.get(error.errno, ImageFileError)(path, cause, error.errno) from None
         raise ImageFileError(path, f"{failure} ({str(error) or type(error).__name__})") from error
+
+
+class _Silence:
+    """``catch_warnings`` for threads that overlap: the first starts it, and the last ends it."""
+
+    def __init__(self) -> None:
+        self._lock, self._count = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._count:
+                self._catching = warnings.catch_warnings(action="ignore")
+                self._catching.__enter__()
+            self._count += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._count -= 1
+                if not self._count:
+                    self._catching.__exit__(None, None, None)
+
+
+unwarned = _Silence()
+"""For libraries that warn of a file's quirks and go on. Those that matter are errors here."""
 
 
 def truncated(detail: str) -> RefusalError:

@@ -2,17 +2,18 @@
 
 import re
 import struct
-from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from gpufilt.io.ifd import EXIF, LONG, SHORT
+from gpufilt.io.ifd import EXIF, LONG, SHORT, Dialect, Tag, serialise
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Pixels
 
 ORIENTATION = 274
+_LONGEST = 65527
+_THUMBNAIL_PLACES = ((513, 514), (273, 279))
 SWAPPED_BY_TRANSPOSING = ((282, 283), (256, 257), (40962, 40963), (41486, 41487))
 
 # Whether the stored rows and the stored columns run backwards. From 5 on they also change places.
@@ -49,22 +50,43 @@ def upright(image: Image) -> Image:
     metadata = image.metadata
     if not metadata.exif:
         return image
-    block = _Block(metadata.exif)
-    orientation = block.orientation()
-    if not 2 <= orientation <= 8:
+    exif, orientation = reset_orientation(metadata.exif)
+    if orientation == 1:
         return image
-    block.reset(transposed=orientation >= 5)
     resolution = metadata.resolution
     if resolution and orientation >= 5:
         resolution = resolution._replace(x=resolution.y, y=resolution.x)
     xmp = metadata.xmp and upright_xmp(metadata.xmp)
-    metadata = replace(metadata, exif=bytes(block.data), xmp=xmp, resolution=resolution)
+    metadata = replace(metadata, exif=exif, xmp=xmp, resolution=resolution)
     frames = oriented(image.frames, orientation)
     turned = np.empty(frames.shape, frames.dtype)
     for channel in range(frames.shape[-1]):  # NumPy is slow where the inner loop is this short.
         turned[..., channel] = frames[..., channel]
     shape = image.batch_shape + turned.shape[1 : 4 if image.channel_axis else 3]
     return replace(image, pixels=turned.reshape(shape), metadata=metadata)
+
+
+def reset_orientation(exif: bytes) -> tuple[bytes, int]:
+    """EXIF for pixels that have been turned, and the orientation that it had."""
+    block = _Block(exif)
+    orientation = block.orientation()
+    if not 2 <= orientation <= 8:
+        return exif, 1
+    block.reset(transposed=orientation >= 5)
+    return bytes(block.data), orientation
+
+
+def without_thumbnail(exif: bytes) -> tuple[bytes, bool]:
+    """EXIF without its second picture's tags and pixels, and whether it had any."""
+    block = _Block(exif)
+    return (bytes(block.data), True) if block.remove_thumbnail() else (exif, False)
+
+
+def with_thumbnail(exif: bytes, jpeg: bytes) -> bytes:
+    """Unless that would be too long for a JPEG file."""
+    block = _Block(exif)
+    block.add_thumbnail(jpeg)
+    return bytes(block.data) if len(block.data) <= _LONGEST else exif
 
 
 class _Block:
@@ -75,6 +97,38 @@ class _Block:
         self._order: Literal["big", "little"] = "big" if exif[:2] == b"MM" else "little"
         self._first = self._number(4, 4)
         self._entries = self._entries_at(self._first)
+        self._link = self._first + 2 + 12 * self._number(self._first, 2)
+
+    def remove_thumbnail(self) -> bool:
+        second = self._number(self._link, 4)
+        if second in (0, self._first) or not (entries := self._entries_at(second)):
+            return False
+        self.data[self._link : self._link + 4] = bytes(4)
+        for codes in _THUMBNAIL_PLACES:
+            if entries.keys() >= set(codes):
+                starts, sizes = (self._values(entries[code]) for code in codes)
+                for start, size in reversed(list(zip(starts, sizes, strict=False))):
+                    if start >= self._link + 4:
+                        is_last = not any(self.data[start + size :])
+                        self.data[start : start + size] = b"" if is_last else bytes(size)
+        return True
+
+    def add_thumbnail(self, jpeg: bytes) -> None:
+        self.data += bytes(len(self.data) % 2)
+        start, dialect = len(self.data), Dialect(">" if self._order == "big" else "<")
+
+        def tags(offset: int) -> bytes:
+            place = {513: Tag.of(LONG, offset), 514: Tag.of(LONG, len(jpeg))}
+            return serialise([{259: Tag.of(SHORT, 6), **place}], dialect, start)
+
+        self.data[self._link : self._link + 4] = start.to_bytes(4, self._order)
+        self.data += tags(start + len(tags(0))) + jpeg
+
+    def _values(self, entry: int) -> list[int]:
+        size = 2 if self._number(entry + 2, 2) == SHORT else 4
+        count = min(self._number(entry + 4, 4), 256)
+        start = entry + 8 if count * size <= 4 else self._number(entry + 8, 4)
+        return [self._number(start + index * size, size) for index in range(count)]
 
     def orientation(self) -> int:
         entry = self._entries.get(ORIENTATION)
@@ -85,9 +139,6 @@ class _Block:
     def reset(self, transposed: bool) -> None:
         order = ">" if self._order == "big" else "<"
         struct.pack_into(order + "HIHH", self.data, self._entries[ORIENTATION] + 2, SHORT, 1, 1, 0)
-        # The thumbnail would now lie the wrong way, so it is unlinked.
-        with suppress(struct.error):
-            struct.pack_into("4x", self.data, self._first + 2 + 12 * self._number(self._first, 2))
         entries = dict(self._entries)
         if EXIF in entries:
             entries |= self._entries_at(self._number(entries[EXIF] + 8, 4))

@@ -9,8 +9,8 @@ import numpy as np
 import PIL.Image
 
 from gpufilt.io import animation
-from gpufilt.io.errors import check_size, damaged, truncated
-from gpufilt.io.formats import Target
+from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Pixels, expand_palette, is_grey
@@ -51,17 +51,22 @@ class _Contents:
     losses: list[str] = field(default_factory=list)
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
-    contents = _parse(file, max_pixels)
+def read(file: BinaryIO, source: Source) -> Image:
+    contents = _parse(file, source.max_pixels)
     stored = contents.frames
     width = max([contents.width, *(frame.left + frame.width for frame in stored)])
     height = max([contents.height, *(frame.top + frame.height for frame in stored)])
-    check_size(width, height, len(stored), max_pixels)
+    check_size(width, height, len(stored), source.max_pixels)
     if any(frame.width * frame.height > _GREATEST_RATIO * len(frame.data) for frame in stored):
         raise truncated("a frame has too little data for its size")
-    frames = animation.compose(map(_patch, stored), (len(stored), height, width, 4), np.dtype("u1"))
-    if not contents.icc and is_grey(frames):  # The only way that GIF has to store grey.
-        frames = np.ascontiguousarray(frames[..., 2:])
+    shape, palette = (len(stored), height, width, 4), None
+    if source.palette == "indices":
+        frames, palette = _indices(stored, shape)
+    else:
+        frames = animation.compose(map(_patch, stored), shape, np.dtype("u1"))
+        if not contents.icc and is_grey(frames):  # The only way that GIF has to store grey.
+            frames = np.ascontiguousarray(frames[..., 2:])
+        frames = animation.without_opaque_alpha(frames)
     durations = tuple(10.0 * int.from_bytes(frame.control[1:3], "little") for frame in stored)
     metadata = Metadata(
         icc=contents.icc,
@@ -69,9 +74,26 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
         comment=b"\n".join(contents.comments) or None,
         durations=durations if len(stored) > 1 else None,
         plays=contents.plays if len(stored) > 1 else 0,
+        palette=palette,
+        had_palette=palette is None and frames.shape[-1] > 2,
     )
-    frames = animation.without_opaque_alpha(frames)
     return Image.from_frames(frames, metadata=metadata, losses=tuple(contents.losses))
+
+
+def _indices(stored: list[_Frame], shape: tuple[int, int, int, int]) -> tuple[Pixels, Pixels]:
+    """Whole frames of indices, and the palette that they share."""
+    if len({frame.palette for frame in stored}) > 1:
+        raise RefusalError("its frames have palettes of their own, so their indices do not agree")
+    ramp = bytes(index for index in range(256) for _ in range(3))
+    patches = (_patch(frame._replace(palette=ramp)) for frame in stored)
+    frames = animation.compose(patches, shape, np.dtype("u1"))
+    colours = np.frombuffer(stored[0].palette or ramp, np.uint8).reshape(-1, 3)
+    if not (hidden := frames[..., 3:] == 0).any():
+        return np.ascontiguousarray(frames[..., :1]), colours
+    clear = next((frame.control[3] for frame in stored if frame.control[0] & 1), 255)
+    palette = np.full((256, 4), 255, np.uint8)
+    palette[: len(colours), :3], palette[clear, 3] = colours, 0
+    return np.where(hidden, np.uint8(clear), frames[..., :1]), palette
 
 
 def _take(file: BinaryIO, count: int) -> bytes:
@@ -99,7 +121,12 @@ def _parse(file: BinaryIO, max_pixels: int) -> _Contents:
     width, height, flags = struct.unpack("<6xHHB2x", _take(file, 13))
     check_size(width or 1, height or 1, 1, max_pixels)
     contents, shared, control = _Contents(width, height), _palette(file, flags), bytes(4)
-    while (introducer := _take(file, 1)) != _TRAILER:
+    while (introducer := file.read(1)) != _TRAILER:
+        if not introducer:
+            if not contents.frames or any(control):  # A frame's control announces its pixels.
+                raise truncated("it ends before a frame")
+            contents.losses.append("it lacks its trailer, so there may have been further frames")
+            break
         if introducer == _PICTURE:
             place = struct.unpack("<4HB", _take(file, 9))
             palette = _palette(file, place[-1]) or shared
@@ -153,6 +180,9 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
     file.writelines(_extensions(metadata, animated))
     shown = None
     for index, time in enumerate(animation.durations(image)):
+        if metadata.palette is not None:
+            file.write(_indexed_frame(frames[index, ..., 0], metadata.palette, time * animated))
+            continue
         colours = frames[index][..., [0, 1, 2] if channels > 2 else [0, 0, 0]]
         hidden = np.zeros((height, width), bool) if alpha is None else alpha[index] < 128
         indexed = _exactly(colours, hidden)
@@ -172,13 +202,26 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
         # Viewers take the first frame's word for whether there is any transparency.
         transparent = hidden.any() or (alpha is not None and indices.max() < 255)
         flags = (_KEEP if alpha is None else _CLEAR) << 2 | bool(transparent)
-        control = struct.pack("<BHB", flags, min(round(time / 10), 65535) * animated, 255)
-        file.write(_EXTENSION + _CONTROL + _as_blocks(control))
-        file.write(_PICTURE + struct.pack("<4xHHB", width, height, _HAS_PALETTE | 7))
-        blocks = PIL.Image.fromarray(indices).tobytes("gif", "L")
-        file.write(palette.tobytes() + bytes([_INDEX_BITS]) + blocks + b"\0")
+        file.write(_frame(indices, palette, flags, time * animated, 255))
     file.write(_TRAILER)
     return list(dict.fromkeys(losses))
+
+
+def _frame(indices: Pixels, palette: Pixels, flags: int, time: float, clear: int) -> bytes:
+    control = struct.pack("<BHB", flags, min(round(time / 10), 65535), clear)
+    place = struct.pack("<4xHHB", *indices.shape[::-1], _HAS_PALETTE | 7)
+    blocks = PIL.Image.fromarray(indices).tobytes("gif", "L")
+    head = _EXTENSION + _CONTROL + _as_blocks(control) + _PICTURE + place
+    return head + palette.tobytes() + bytes([_INDEX_BITS]) + blocks + b"\0"
+
+
+def _indexed_frame(indices: Pixels, palette: Pixels, time: float) -> bytes:
+    clear = np.flatnonzero(palette[:, 3:] < 128)
+    if len(clear) > 1:
+        indices = np.where(np.isin(indices, clear), np.uint8(clear[0]), indices)
+    colours = np.pad(palette[:, :3], [(0, 256 - len(palette)), (0, 0)])
+    flags = _CLEAR << 2 | 1 if len(clear) else _KEEP << 2
+    return _frame(indices, colours, flags, time, int(clear[0]) if len(clear) else 0)
 
 
 def _extensions(metadata: Metadata, animated: bool) -> Iterator[bytes]:

@@ -11,6 +11,7 @@ from gpufilt.io.errors import RefusalError, damaged, truncated
 
 BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, IFD, LONG8, IFD8 = 1, 2, 3, 4, 5, 7, 13, 16, 18
 EXIF, GPS, INTEROPERABILITY = 34665, 34853, 40965
+_MOST_CHILDREN = 64
 REPEAT = 1 << 16
 """Added to the code of a tag that its directory already has."""
 
@@ -29,6 +30,8 @@ class Tag(NamedTuple):
     """Little-endian, whatever the file was."""
     directory: "Directory | None" = None
     """What a pointer to EXIF or GPS tags points to."""
+    children: "tuple[Directory, ...]" = ()
+    """What pointers to sub-images are to point to."""
 
     @classmethod
     def of(cls, type: int, *numbers: int) -> "Tag":
@@ -39,8 +42,12 @@ class Tag(NamedTuple):
         return cls(ASCII, text + b"\0")
 
     @property
+    def dtype(self) -> str:
+        return "<" + _TYPES[self.type][0]
+
+    @property
     def numbers(self) -> list[int]:
-        return np.frombuffer(self.data, "<" + _TYPES[self.type][0]).tolist()
+        return np.frombuffer(self.data, self.dtype).tolist()
 
     @property
     def text(self) -> bytes:
@@ -88,7 +95,12 @@ class Dialect(NamedTuple):
 class Reader:
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.size = file, file.seek(0, os.SEEK_END)
+        self.extent = 0
+        """The end of all that has been read."""
+        self.broken_link: int | None = None
+        """Where the chain of pages leads, if there is no directory there."""
         start = self._bytes(0, 8, "its header")
+        self.start = start + file.read(56)
         self.dialect = Dialect(">" if start[:2] == b"MM" else "<", b"+" in start[2:4])
         self.losses: list[str] = []
         self._values: dict[tuple[int, int, int], bytes] = {}
@@ -99,17 +111,40 @@ class Reader:
         seen: set[int] = set()
         offset = self._pointer_at(self.dialect.pointer.size)
         while offset:
-            if offset in seen:
-                raise damaged("its pages form a loop")
+            extent, allowance = self.extent, self._allowance
+            try:
+                if offset in seen:
+                    raise damaged("its pages form a loop")
+                tags, end = self._directory(offset, (EXIF, GPS))
+            except RefusalError:
+                if not seen:
+                    raise
+                self.extent, self._allowance, self.broken_link = extent, allowance, offset
+                return
             seen.add(offset)
-            tags, end = self._directory(offset, (EXIF, GPS))
             yield tags
             offset = self._pointer_at(end)
+
+    def children(self, pointers: Tag) -> Iterator[Directory]:
+        """Sub-images, which may be listed, chained or both. A damaged one has no tags."""
+        waiting, seen = pointers.numbers[:_MOST_CHILDREN], {0}
+        while waiting and len(seen) <= _MOST_CHILDREN:
+            if (offset := int(waiting.pop(0))) not in seen:
+                seen.add(offset)
+                try:
+                    tags, end = self._directory(offset, ())
+                    waiting.append(self._pointer_at(end))
+                except RefusalError:
+                    tags = {}
+                yield tags
 
     def _directory(self, offset: int, pointers: tuple[int, ...]) -> tuple[Directory, int]:
         counter, entry = self.dialect.counter, self.dialect.entry
         (count,) = counter.unpack(self._bytes(offset, counter.size, "a page's tags"))
         table = self._bytes(offset + counter.size, count * entry.size, "a page's tags")
+        self._allowance -= len(table)
+        if self._allowance < 0:
+            raise damaged("its tags overlap")
         tags: Directory = {}
         for code, type, length, field in entry.iter_unpack(table):
             if type not in _TYPES:
@@ -145,6 +180,7 @@ class Reader:
     def _bytes(self, offset: int, size: int, what: str) -> bytes:
         if not 0 <= offset <= self.size - size:
             raise truncated(f"it ends before {what}")
+        self.extent = max(self.extent, offset + size)
         self._file.seek(offset)
         return self._file.read(size)
 
@@ -172,12 +208,8 @@ def serialise(directories: Sequence[Directory], dialect: Dialect, start: int) ->
         block.extend(bytes(len(tags) * dialect.entry.size + pointer.size))
         for key in sorted(tags, key=lambda key: (key % REPEAT, key)):
             tag = tags[key]
-            if tag.directory is not None:
-                inner, tag = (
-                    tag.directory,
-                    Tag.of(IFD8 if dialect.big else LONG, start + len(block)),
-                )
-                place(inner)
+            if children := tag.children or [x for x in [tag.directory] if x is not None]:
+                tag = Tag.of(IFD8 if dialect.big else LONG, *chain(children))
             data = dialect.reordered(tag.type, tag.data)
             field = data if len(data) <= pointer.size else pointer.pack(place_value(data))
             length = len(data) // _value_size(tag.type)
@@ -185,9 +217,14 @@ def serialise(directories: Sequence[Directory], dialect: Dialect, start: int) ->
             position += dialect.entry.size
         return position
 
-    link = None
-    for tags in directories:
-        if link is not None:
-            pointer.pack_into(block, link, start + len(block))
-        link = place(tags)
+    def chain(directories: Sequence[Directory]) -> list[int]:
+        link, offsets = None, []
+        for tags in directories:
+            offsets.append(start + len(block))
+            if link is not None:
+                pointer.pack_into(block, link, offsets[-1])
+            link = place(tags)
+        return offsets
+
+    chain(directories)
     return bytes(block)

@@ -1,17 +1,15 @@
-"""GDAL's no-data value, which marks samples that hold no measurement.
-
-Float samples reach the filters as NaN, so ``nan_policy`` decides about their neighbours. Integers
-have no such value. Either way, what was no-data before is no-data afterwards.
-"""
+"""Holes: samples that hold no measurement. What was one stays one, and nothing else becomes one."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpufilt.core import dtypes
+from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import DType
-from gpufilt.io.samples import Pixels
+from gpufilt.io.samples import Depth, Pixels
 
 
 def parse(text: bytes) -> float | None:
@@ -35,43 +33,55 @@ def as_sample(value: float | None, dtype: DType) -> Any:
     return dtype.type(value) if low <= value <= high and value == int(value) else None
 
 
-def _places(samples: Pixels, value: float) -> Pixels | None:
-    sample = as_sample(value, samples.dtype)
-    if sample is None:
+def places(samples: Pixels, value: float | None) -> Pixels | None:
+    """Where the no-data value stands, or NaN in a file that has one; None if nowhere."""
+    if (sample := as_sample(value, samples.dtype)) is None:
         return None
-    places = np.isnan(samples) if math.isnan(value) else samples == sample
-    return places if places.any() else None
+    found = samples == sample
+    if samples.dtype.kind == "f":
+        found |= np.isnan(samples)
+    return found if found.any() else None
 
 
 def as_nan(samples: Pixels, value: float | None) -> Pixels:
-    """What filters see."""
-    if value is None or math.isnan(value) or samples.dtype.kind != "f":
-        return samples
-    places = _places(samples, value)
-    return samples if places is None else np.where(places, np.nan, samples)
+    found = places(samples, value) if samples.dtype.kind == "f" else None
+    return samples if found is None else np.where(found, np.nan, samples)
 
 
-def restored(result: Pixels, source: Pixels, value: float) -> tuple[Pixels, list[str]]:
-    """``result`` with the no-data of ``source``, and what to warn of. Both have a channel axis."""
-    sample, places = as_sample(value, result.dtype), _places(source, value)
-    if sample is None:
-        return result, [f"the no-data value {value} was left out: {result.dtype} cannot hold it"]
-    before = _merged(np.zeros(source.shape, bool) if places is None else places, result)
-    warnings = []
-    if source.dtype.kind == "f" and result.dtype.kind != "f" and places is not None:
-        warnings.append(f"{result.dtype} has no NaN, so pixels near no-data may be wrong")
-    elif source.dtype.kind == "f":
-        spread = np.isnan(result) & ~before & ~_merged(np.isnan(source), result)
-        if spread.any():
-            warnings.append("pixels near no-data became no-data; nan_policy=omit avoids that")
-            before = before | spread
-    elif places is not None and not np.array_equal(result, source):
-        warnings.append(
-            f"the no-data pixels were kept, but the filters saw their value, {value}, "
-            "as an ordinary one"
-        )
-    return np.where(before, sample, result), warnings
+def substitute(dtype: DType) -> float:
+    """The no-data value for a type that cannot hold the file's own."""
+    return math.nan if dtype.kind == "f" else dtypes.limits(dtype)[0]
 
 
-def _merged(places: Pixels, result: Pixels) -> Pixels:
-    return places if places.shape == result.shape else np.asarray(places.any(-1, keepdims=True))
+def marked(result: Pixels, holes: Pixels | None, value: float, depth: Depth) -> Pixels:
+    """``result`` with ``value`` in the holes alone: elsewhere that moves by one level."""
+    sample = as_sample(value, result.dtype)
+    if (clashes := result == sample).any():
+        if result.dtype.kind == "f":
+            near = np.nextafter(sample, result.dtype.type(0 if sample else 1))
+        else:
+            near = sample - 1 if sample >= depth.white else sample + 1
+        result = np.where(clashes, near, result)
+    return result if holes is None else np.where(holes, sample, result)
+
+
+def filled(samples: Array, valid: Array, axes: Sequence[int], distance: int | None = None) -> Array:
+    """A copy whose holes have the values of valid samples nearby along ``axes``, on any device.
+
+    That holds as far as ``distance`` from a valid sample, and beyond that they may be 0. A value
+    comes from less than twice as far as the nearest one, so tiles agree with the whole.
+    """
+    xp = library(samples)
+    known = xp.broadcast_to(valid, samples.shape).copy()
+    result = xp.where(known, samples, samples.dtype.type(0))
+    longest, step = max(samples.shape[axis] for axis in axes) - 1, 1
+    while step <= min(longest, longest if distance is None else distance) and not known.all():
+        for axis in axes:
+            before = (slice(None),) * (axis % samples.ndim)
+            low, high = (*before, slice(None, -step)), (*before, slice(step, None))
+            had = known.copy()
+            for here, there in ((high, low), (low, high)):
+                result[here] = xp.where(had[there] & ~known[here], result[there], result[here])
+                known[here] = known[here] | had[there]
+        step *= 2
+    return result

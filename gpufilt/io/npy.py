@@ -11,15 +11,15 @@ from numpy.lib import format as npy_format
 from gpufilt.core import dtypes
 from gpufilt.core.dtypes import DType
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
-from gpufilt.io.formats import Target
+from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
-from gpufilt.io.raw import RawPlane
+from gpufilt.io.raw import RawPlane, raw_pages
 from gpufilt.io.samples import Pixels
 from gpufilt.io.stacks import Stack, placeholder, write_whole
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
-    outline, stored, is_fortran = _header(file, max_pixels)
+def read(file: BinaryIO, source: Source) -> Image:
+    outline, stored, is_fortran = _header(file, source.max_pixels)
     shape = outline.pixels.shape
     pixels = np.empty(shape[::-1] if is_fortran else shape, outline.pixels.dtype)
     whole = RawPlane(file, file.tell(), pixels.size, 1, stored)
@@ -56,15 +56,9 @@ def _header(file: BinaryIO, max_pixels: int) -> tuple[Image, DType, bool]:
     return replace(outline, extras=("data",) if outline.extras else ()), stored, is_fortran
 
 
-def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:
-    outline, stored, is_fortran = _header(file, max_pixels)
+def stacks(file: BinaryIO, source: Source) -> list[Stack]:
+    outline, stored, is_fortran = _header(file, source.max_pixels)
     (pages, height, width, channels), offset = outline.frames.shape, file.tell()
-
-    def read_c(page: int, rows: slice, columns: slice) -> Pixels:
-        pixels = _region(outline, rows, columns)
-        start = offset + page * height * width * channels * stored.itemsize
-        RawPlane(file, start, width, channels, stored).read(rows, columns, pixels)
-        return pixels
 
     def read_fortran(page: int, rows: slice, columns: slice) -> Pixels:
         """The file holds (channels, columns, rows, pages), with the pages' axes reversed."""
@@ -79,7 +73,12 @@ def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:
                 pixels[:, index, channel] = line[0, :, place]
         return pixels
 
-    return [Stack(outline, read_fortran if is_fortran else read_c)]
+    return [
+        Stack(
+            outline,
+            read_fortran if is_fortran else raw_pages(file, offset, outline.frames.shape, stored),
+        )
+    ]
 
 
 def _region(outline: Image, rows: slice, columns: slice) -> Pixels:
@@ -103,6 +102,9 @@ class Writer:
 
     def finish(self) -> list[str]:
         return []
+
+    def close(self) -> None:
+        pass
 
 
 def write(file: BinaryIO, image: Image, target: Target) -> list[str]:

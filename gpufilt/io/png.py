@@ -11,7 +11,7 @@ import numpy as np
 
 from gpufilt.io import animation, png_metadata, png_rows
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
-from gpufilt.io.formats import Target
+from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.png_rows import SIGNATURE, Buffer, Raster, chunk
 from gpufilt.io.samples import Depth, Pixels, expand_palette, rescaled
@@ -27,6 +27,7 @@ _COLOUR_TYPES = {
 }
 _FRAME_CONTROL = struct.Struct(">5I2H2B")
 _DISPOSALS: tuple[animation.Disposal, ...] = ("keep", "clear", "restore")
+_OF_THE_PIXELS = (b"tRNS", b"acTL", b"fcTL", b"fdAT")
 _LONGEST_CHUNK = 2**22
 
 
@@ -44,11 +45,22 @@ class _Contents:
         return next((data for name, data in self.ancillary if name == kind), None)
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
-    contents = _parse(file, max_pixels)
-    raster, control, losses = contents.raster, contents.find(b"acTL"), []
-    plays, durations = 0, None
-    if control is None:
+def read(file: BinaryIO, source: Source) -> Image:
+    losses, max_pixels = list[str](), source.max_pixels
+    contents = _parse(file, max_pixels, losses)
+    raster, control = contents.raster, contents.find(b"acTL")
+    plays, durations, palette = 0, None, None
+    if control is None and contents.frames and losses:
+        raise damaged("it has frames, and no word of how many")
+    if contents.has_palette and source.palette == "indices":
+        if control is not None:
+            raise RefusalError(
+                "an animated PNG's frames are blended, so it has no indices to filter"
+            )
+        palette, depth = _palette(contents), Depth.of_bits(8)
+        frames = png_rows.decode(b"".join(contents.still), raster)[None]
+        expand_palette(frames.max(keepdims=True)[0, 0], palette)
+    elif control is None:
         pixels, depth = _picture(contents, contents.still, raster)
         frames = pixels[None]
     else:
@@ -60,38 +72,50 @@ def read(file: BinaryIO, max_pixels: int) -> Image:
         durations = tuple(1000 * frame[5] / (frame[6] or 100) for frame, _ in contents.frames)
         if contents.frames[0][1] is not contents.still:
             losses.append("the still picture that stands in for the animation was left out")
-    chunks = [(kind, _as_expanded(kind, data, contents)) for kind, data in contents.ancillary]
-    metadata = png_metadata.parse(chunks, (depth.bits, frames.shape[-1]), losses)
-    metadata = replace(metadata, durations=durations, plays=plays)
+    chunks = [
+        (kind, _as_expanded(kind, data, contents) if palette is None else data)
+        for kind, data in contents.ancillary
+    ]
+    metadata = png_metadata.parse(
+        chunks, (depth.bits, frames.shape[-1] * (palette is None)), losses
+    )
+    metadata = replace(metadata, durations=durations, plays=plays, palette=palette)
+    metadata = replace(metadata, had_palette=contents.has_palette and palette is None)
     return Image.from_frames(frames, levels=depth.levels, metadata=metadata, losses=tuple(losses))
 
 
-def _chunks(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+def _chunks(data: memoryview, losses: list[str]) -> Iterator[tuple[bytes, memoryview]]:
     position = 0
     while True:
         kind = bytes(data[position + 4 : position + 8])
         end = position + 8 + int.from_bytes(data[position : position + 4])
         if len(kind) == 4 and not kind.isalpha():
             raise damaged("a chunk has no name")
+        if position == len(data) > 0:  # Whether the pixels are all there shows when they inflate.
+            losses.append("it lacks its last chunk, IEND")
+            return
         if end + 4 > len(data):
             raise truncated("it ends before its last chunk")
         if imagecodecs.deflate_crc32(data[position + 4 : end]) != int.from_bytes(data[end:][:4]):
-            raise damaged(f"its {kind.decode()} chunk fails its checksum")
-        if kind == b"IEND":
+            if kind[:1].isupper() or kind in _OF_THE_PIXELS:
+                raise damaged(f"its {kind.decode()} chunk fails its checksum")
+            losses.append(f"its {kind.decode()} chunk fails its checksum, and was left out")
+        elif kind == b"IEND":
             return
-        yield kind, data[position + 8 : end]
+        else:
+            yield kind, data[position + 8 : end]
         position = end + 4
 
 
-def _parse(file: BinaryIO, max_pixels: int) -> _Contents:
-    kind, header = next(_chunks(memoryview(_first_chunk(file))))
+def _parse(file: BinaryIO, max_pixels: int, losses: list[str]) -> _Contents:
+    kind, header = next(_chunks(memoryview(_first_chunk(file)), losses))
     width, height, bits, colour, *methods, interlace = struct.unpack(">II5B", header)
     channels, depths = _COLOUR_TYPES.get(colour, (0, ()))
     if bits not in depths or any(methods) or interlace > 1:
         raise damaged("its header describes no kind of PNG")
     check_size(width, height, 1, max_pixels)
     contents = _Contents(Raster(width, height, bits, channels, interlace), colour == _PALETTE)
-    for kind, data in _chunks(memoryview(file.read())):
+    for kind, data in _chunks(memoryview(file.read()), losses):
         if kind == b"IDAT":
             contents.still.append(data)
         elif kind == b"fcTL":
@@ -118,15 +142,19 @@ def _first_chunk(file: BinaryIO) -> bytes:
     return start
 
 
+def _palette(contents: _Contents) -> Pixels:
+    palette = np.frombuffer(contents.palette, np.uint8).reshape(-1, 3)
+    if not (transparency := contents.find(b"tRNS")):
+        return palette
+    alpha = np.frombuffer(transparency.ljust(len(palette), b"\xff"), np.uint8, len(palette))
+    return np.column_stack([palette, alpha])
+
+
 def _picture(contents: _Contents, data: list[Buffer], raster: Raster) -> tuple[Pixels, Depth]:
     samples = png_rows.decode(data[0] if len(data) == 1 else b"".join(data), raster)
     transparency, depth = contents.find(b"tRNS"), Depth.of_bits(raster.bits)
     if contents.has_palette:
-        palette = np.frombuffer(contents.palette, np.uint8).reshape(-1, 3)
-        if transparency:
-            alpha = np.frombuffer(transparency.ljust(len(palette), b"\xff"), np.uint8, len(palette))
-            palette = np.column_stack([palette, alpha])
-        return expand_palette(samples[..., 0], palette), Depth.of_bits(8)
+        return expand_palette(samples[..., 0], _palette(contents)), Depth.of_bits(8)
     if not transparency or raster.channels % 2 == 0:
         return samples.view(depth.dtype), depth
     key = np.frombuffer(transparency, ">u2", raster.channels) & depth.white
@@ -174,8 +202,20 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
     count, height, width, channels = image.frames.shape
     bits, animated = image.depth.bits, animation.is_animated(image)
     losses: list[str] = []
-    file.write(SIGNATURE + Raster(width, height, bits, channels).header())
-    file.writelines(png_metadata.serialise(image.metadata, (bits, channels), losses))
+    raster, palette = Raster(width, height, bits, channels), image.metadata.palette
+    file.write(SIGNATURE + raster.header(None if palette is None else _PALETTE))
+    chunks = list(
+        png_metadata.serialise(image.metadata, (bits, channels * (palette is None)), losses)
+    )
+    if palette is not None:  # The colour space goes before it, and the background after.
+        at = next((at for at, x in enumerate(chunks) if x[4:8] == b"bKGD"), None)
+        colours = np.pad(
+            palette, [(0, max(int(image.pixels.max()) + 1 - len(palette), 0)), (0, 0)], "edge"
+        )
+        alpha = [chunk(b"tRNS", colours[:, 3].tobytes())] if colours.shape[1] == 4 else []
+        background = [] if at is None else [chunks.pop(at)]
+        chunks += [chunk(b"PLTE", colours[:, :3].tobytes()), *alpha, *background]
+    file.writelines(chunks)
     if animated:
         file.write(chunk(b"acTL", struct.pack(">II", count, image.metadata.plays)))
     sequence = iter(range(2**31))

@@ -3,10 +3,10 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from gpufilt.io.errors import damaged
 from gpufilt.io.metadata import Metadata, Native, Resolution
 from gpufilt.io.png_rows import chunk
 
@@ -24,6 +24,11 @@ _NAMES = {
     b"sTER": "the stereo layout",
 }
 _OF_THE_SAMPLES = (b"bKGD", b"sBIT")
+_RAW_EXIF = (b"Raw profile type exif", b"Raw profile type APP1")
+_OF_THE_INPUT = {
+    **dict.fromkeys((b"caBX", b"dSIG"), "its signature, which vouches for the input"),
+    **dict.fromkeys((b"prVW", b"mkBT", b"mkBF", b"mkBS", b"mkTS"), "Fireworks' preview and layers"),
+}
 _OF_THE_STORAGE = (b"tRNS", b"hIST", b"acTL", b"iDOT")
 
 
@@ -47,17 +52,25 @@ def parse(
     for kind, data in chunks:
         keyword, _, rest = data.partition(b"\0")
         if kind == b"iCCP":
-            fields["icc"] = _inflate(rest[1:])
+            fields["icc"] = _inflate(rest[1:], "ICC profile", losses)
         elif kind == b"eXIf":
             fields["exif"] = data.removeprefix(b"Exif\0\0")
-        elif kind == b"pHYs":
+        elif (
+            kind in (b"tEXt", b"zTXt")
+            and keyword in _RAW_EXIF
+            and (exif := _raw_profile(kind, rest))
+        ):
+            fields.setdefault("exif", exif.removeprefix(b"Exif\0\0"))
+        elif kind in _OF_THE_INPUT:
+            losses.append(f"not kept: {_OF_THE_INPUT[kind]}")
+        elif kind == b"pHYs" and len(data) == 9:
             x, y, metric = struct.unpack(">IIB", data)
             if x and y:
                 scale = 100 if metric else 1
                 fields["resolution"] = Resolution(x / scale, y / scale, "cm" if metric else None)
         elif kind == b"iTXt" and keyword == _XMP:
             text = rest[2:].split(b"\0", 2)[-1]
-            fields["xmp"] = _inflate(text) if rest[0] else text
+            fields["xmp"] = _inflate(text, "XMP", losses) if any(rest[:1]) else text
         elif kind == b"tEXt" and keyword == _COMMENT and "comment" not in fields and rest:
             fields["comment"] = rest
         elif kind in _OF_THE_STORAGE:
@@ -69,12 +82,22 @@ def parse(
     return Metadata(**fields, native=Chunks(tuple(kept), samples))
 
 
-def _inflate(stream: bytes) -> bytes:
+def _inflate(stream: bytes, what: str, losses: list[str]) -> bytes | None:
     inflater = zlib.decompressobj()
-    data = inflater.decompress(stream, _LONGEST_INFLATED)
-    if not inflater.eof:
-        raise damaged("its ICC profile or XMP is cut short, or longer than 64 MiB")
-    return data
+    with suppress(zlib.error):
+        data = inflater.decompress(stream, _LONGEST_INFLATED)
+        if inflater.eof:
+            return data
+    losses.append(f"its {what} was left out: it is damaged, or longer than 64 MiB")
+    return None
+
+
+def _raw_profile(kind: bytes, rest: bytes) -> bytes | None:
+    """ImageMagick's way to store EXIF, thumbnail and all: a name, a length, and hexadecimal."""
+    text = rest if kind == b"tEXt" else _inflate(rest[1:], "EXIF", []) or b""
+    with suppress(ValueError, IndexError):
+        return bytes.fromhex(text.split(None, 2)[2].decode("ascii"))
+    return None
 
 
 def serialise(metadata: Metadata, samples: tuple[int, int], losses: list[str]) -> Iterator[bytes]:
@@ -82,7 +105,9 @@ def serialise(metadata: Metadata, samples: tuple[int, int], losses: list[str]) -
         yield chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc))
     if isinstance(metadata.native, Chunks):
         for kind, data in metadata.native.chunks:
-            if kind not in _OF_THE_SAMPLES or samples == metadata.native.samples:
+            if metadata.retoned and kind in (b"pCAL", b"cLLI"):
+                losses.append(f"{_NAMES[kind]} was left out: the values have new tones")
+            elif kind not in _OF_THE_SAMPLES or samples == metadata.native.samples:
                 yield chunk(kind, data)
             else:
                 losses.append(f"{_NAMES[kind]} was left out: the samples are of another kind now")

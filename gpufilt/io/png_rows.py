@@ -53,8 +53,8 @@ class Raster(NamedTuple):
         """Of the filtered rows."""
         return self.height * (1 + self.row_bytes)
 
-    def header(self) -> bytes:
-        colour = COLOUR_TYPES[self.channels]
+    def header(self, colour: int | None = None) -> bytes:
+        colour = COLOUR_TYPES[self.channels] if colour is None else colour
         return chunk(b"IHDR", struct.pack(">IIBB3x", self.width, self.height, self.bits, colour))
 
 

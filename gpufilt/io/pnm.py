@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from gpufilt.io.errors import check_size, damaged, too_large, truncated
-from gpufilt.io.formats import Target
+from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Depth, Pixels, pack_bits, unpack_bits
@@ -21,7 +21,8 @@ _COMMENT = re.compile(rb"# ?([^\r\n]*)")
 _WHITESPACE = b" \t\n\v\f\r"
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
+def read(file: BinaryIO, source: Source) -> Image:
+    max_pixels = source.max_pixels
     if size := _SIZE.match(file.read(4096)):  # before the whole of a huge file is read
         check_size(int(size[1]), int(size[2]), 1, max_pixels)
     file.seek(0)

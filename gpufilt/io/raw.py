@@ -4,7 +4,10 @@ They are read and written, not mapped: a mapping counts against a limit on memor
 disk with a signal.
 """
 
-from collections.abc import Iterator
+import io
+import math
+import os
+from collections.abc import Callable, Iterator
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -44,3 +47,23 @@ class RawPlane(NamedTuple):
         for row, run in enumerate(octets, rows.start):
             self.file.seek(self.offset + (row * self.width + columns.start) * pixel)
             yield run.data
+
+
+def raw_pages(
+    file: BinaryIO, offset: int, shape: tuple[int, ...], stored: DType
+) -> Callable[[int, slice, slice], Pixels]:
+    """What reads a region of a page, of (pages, rows, columns, channels) from ``offset`` on."""
+    _, height, width, channels = shape
+    if isinstance(file, io.BufferedReader):  # The size of what is inflated shows only at its end.
+        size, end = file.seek(0, os.SEEK_END), offset + math.prod(shape) * stored.itemsize
+        if end > size:
+            raise truncated(f"it has {size} of its {end} bytes")
+    plane = RawPlane(file, offset, width, channels, stored)
+
+    def read(page: int, rows: slice, columns: slice) -> Pixels:
+        size = (rows.stop - rows.start, columns.stop - columns.start, channels)
+        pixels, above = np.empty(size, stored.newbyteorder("=")), page * height
+        plane.read(slice(above + rows.start, above + rows.stop), columns, pixels)
+        return pixels
+
+    return read

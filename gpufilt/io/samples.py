@@ -100,6 +100,12 @@ def is_grey(colours: Pixels) -> bool:
     return bool((colours[..., 1:3] == colours[..., :1]).all())
 
 
+def is_table(palette: Pixels) -> bool:
+    """Whether it is more than the even ramp by which some formats store grey."""
+    steps = np.diff(palette[:, 0].astype(int))
+    return not is_grey(palette) or bool(steps.size and np.ptp(steps) > 1)
+
+
 def expand_palette(indices: Pixels, palette: Pixels) -> Pixels:
     if indices.max() >= len(palette):
         raise damaged(f"a pixel has colour {indices.max()} of a palette of {len(palette)}")

@@ -1,4 +1,4 @@
-"""TIFF: BigTIFF, tiled, planar, multi-page, OME, ImageJ and GeoTIFF."""
+"""TIFF: BigTIFF, tiled, planar, multi-page, pyramids, OME, ImageJ, GeoTIFF and makers' kinds."""
 
 import copy
 import itertools
@@ -6,27 +6,25 @@ import logging
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 import tifffile
 
-from gpufilt.io import tiff_descriptions, tiff_tags
-from gpufilt.io.errors import RefusalError, check_size, damaged, too_large, truncated
-from gpufilt.io.formats import Target
-from gpufilt.io.ifd import Dialect, Reader, number
+from gpufilt.io import gdal, nodata, ome, tiff_chain, tiff_descriptions, tiff_dialects, tiff_tags
+from gpufilt.io.errors import check_size, too_large, truncated
+from gpufilt.io.formats import TIFF_DIALECTS, Source, Target
+from gpufilt.io.ifd import Reader
 from gpufilt.io.image import Image
-from gpufilt.io.samples import Depth
-from gpufilt.io.stacks import Stack, placeholder, write_whole
-from gpufilt.io.tiff_descriptions import Form
+from gpufilt.io.samples import Depth, Pixels
+from gpufilt.io.stacks import Stack, placeholder, read_whole, write_whole
+from gpufilt.io.tiff_descriptions import Arrangement, Form
+from gpufilt.io.tiff_dialects import METAMORPH_PLANES
 from gpufilt.io.tiff_pages import Page
 from gpufilt.io.tiff_tags import Tags
 from gpufilt.io.tiff_writer import Writer
-
-_SUBFILE_TYPE, _METAMORPH_PLANES = 254, 33629
-_REDUCED = 1
 
 _inside = threading.local()
 logging.getLogger("tifffile").addFilter(lambda record: not getattr(_inside, "parsing", False))
@@ -42,64 +40,62 @@ def _unlogged() -> Iterator[None]:
         _inside.parsing = False
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
-    first, *others = (_whole(stack) for stack in stacks(file, max_pixels))
+def read(file: BinaryIO, source: Source) -> Image:
+    first, *others = map(read_whole, stacks(file, source))
     return replace(first, others=tuple(others))
 
 
-def _whole(stack: Stack) -> Image:
-    count, height, width, _ = stack.outline.frames.shape
-    everything = slice(0, height), slice(0, width)
-    if count == 1:
-        frames = stack.read(0, *everything)
-    else:
-        frames = np.empty(stack.outline.frames.shape, stack.outline.pixels.dtype)
-        for page in range(count):
-            frames[page] = stack.read(page, *everything)
-    outline = stack.outline_given([frames])
-    return replace(outline, pixels=frames.reshape(outline.pixels.shape))
-
-
 def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
-    writer = Writer(file, target)
-    for series in image.series:
-        native = series.metadata.native
-        write_whole(writer, series, native.tile if isinstance(native, Tags) else None)
-    return writer.finish()
+    with ExitStack() as stack:
+        writer = stack.enter_context(closing(Writer(file, target)))
+        for series in image.series:
+            native = series.metadata.native
+            write_whole(writer, series, native.tile if isinstance(native, Tags) else None)
+        return writer.finish()
 
 
-def stacks(file: BinaryIO, max_pixels: int) -> list[Stack]:
+def stacks(file: BinaryIO, source: Source) -> list[Stack]:
     reader = Reader(file)
+    common = Tags(dialect=reader.dialect, name=source.path.name)
+    common = replace(common, wants_ome=source.path.suffix.lower() in TIFF_DIALECTS)
     with _unlogged():
-        pages = _pages(file, reader, max_pixels)
-    first = pages[0]
-    if number(first.tags, _SUBFILE_TYPE, 0) & _REDUCED and tiff_tags.SUB_IFDS in first.tags:
-        raise RefusalError("its first page is only a preview, as in a camera's raw file")
-    if first.colour == "mask":  # of nothing, so it is the picture
-        first.colour = "grey"
-    if len(pages) == 1:
-        pages = _with_untagged_pages(first, reader, max_pixels)
-    bits = max(
-        map(tiff_descriptions.significant_bits, tiff_tags.descriptions(first.tags)), default=0
-    )
-    runs = itertools.groupby(
-        pages, lambda page: (page.colour, page.extras, page.depth, page.shape, _form(page)[:4])
-    )
-    return [_stack(list(run), reader.dialect, bits, list(reader.losses)) for _, run in runs]
+        dialect = tiff_dialects.reader_for(next(reader.directories(), {}))
+        if dialect is not None:
+            file.seek(0)
+            pages, arrangement, loss = dialect(file, source)
+            losses = [f"not kept: {loss}"]
+            return [_stack(pages, arrangement, replace(common, wants_ome=True), 0, losses)]
+        pages, common = _pages(file, reader, source, common)
+        first = pages[0]
+        if first.colour == "mask":  # of nothing, so it is the picture
+            first.colour = "grey"
+        if len(pages) == 1:
+            pages = _with_untagged_pages(first, reader, source.max_pixels)
+        runs = list(_runs(pages, source.path.name))
+        if METAMORPH_PLANES in first.tags and len(runs) == 1:
+            runs = [(pages, tiff_dialects.stk_arrangement(first.stored.parent, len(pages)))]
+            common = replace(common, wants_ome=True)
+    bits = max(map(ome.significant_bits, tiff_tags.descriptions(first.tags)), default=0)
+    return _with_masks([_stack(*run, common, bits, list(reader.losses)) for run in runs])
 
 
-def _pages(file: BinaryIO, reader: Reader, max_pixels: int) -> list[Page]:
-    directories = list(reader.directories())
-    if not directories:
-        raise damaged("it has no pages")
+def _pages(file: BinaryIO, reader: Reader, source: Source, common: Tags) -> tuple[list[Page], Tags]:
+    directories = tiff_chain.directories(reader)
+    links = tiff_chain.pages(reader, directories)
+    kinds = set(map(tiff_descriptions.kind, tiff_tags.descriptions(links[0].tags)))
     file.seek(0)
     parsed = tifffile.TiffFile(file, is_lsm=False, is_ndpi=False, is_scanimage=False)
     pages, total = [], 0
-    for index, tags in enumerate(directories):
-        pages.append(Page(file, parsed.pages[index], tags, max_pixels))
-        if (total := total + math.prod(pages[-1].shape)) > max_pixels:
-            raise too_large(f"at least {total} pixels over {len(directories)} pages", max_pixels)
-    return pages
+    for number, tags, levels in links:
+        page = Page(file, parsed.pages[number], tags, source, bool(kinds & {"ImageJ", "OME"}))
+        page.levels = tuple(levels)
+        pages.append(page)
+        if (total := total + math.prod(page.shape)) > source.max_pixels:
+            raise too_large(f"at least {total} pixels over {len(links)} pages", source.max_pixels)
+    tiff_chain.check_end(reader, directories, _form(pages[0]), source.path.name)
+    if tiff_chain.is_cloud_optimized(reader, directories, links):
+        common = replace(common, layout="COG" if tiff_chain.has_ghost(reader) else "tags first")
+    return pages, common
 
 
 def _form(page: Page) -> Form:
@@ -110,10 +106,11 @@ def _form(page: Page) -> Form:
 
 def _with_untagged_pages(first: Page, reader: Reader, max_pixels: int) -> list[Page]:
     """ImageJ beyond 4 GB, MetaMorph and tifffile put further pages right behind the first."""
-    texts, form = tiff_tags.descriptions(first.tags), _form(first)
+    texts = filter(tiff_descriptions.may_lack_tags, tiff_tags.descriptions(first.tags))
+    form = _form(first)
     count = max([1, *(tiff_descriptions.declared_pages(text, form) for text in texts)])
-    if _METAMORPH_PLANES in first.tags:
-        count = max(len(first.tags[_METAMORPH_PLANES].data) // 8, 1)
+    if METAMORPH_PLANES in first.tags:
+        count = max(len(first.tags[METAMORPH_PLANES].data) // 8, 1)
     if count == 1:
         return [first]
     size = math.prod(form.shape) * form.dtype.itemsize
@@ -132,21 +129,60 @@ def _with_untagged_pages(first: Page, reader: Reader, max_pixels: int) -> list[P
     return pages
 
 
-def _stack(pages: list[Page], dialect: Dialect, significant_bits: int, losses: list[str]) -> Stack:
-    first, stored, form = pages[0], pages[0].stored, _form(pages[0])
-    tile = first.segment if stored.is_tiled else None
-    if tile and (tile[0] % 16 or tile[1] % 16):  # TIFF does not allow it.
-        tile = (256, 256)
-    tags = tuple(page.kept_tags(losses) for page in pages)
-    coding = (int(stored.compression), int(stored.predictor), tile, stored.bitspersample)
-    metadata = tiff_tags.metadata(Tags(tags, form, dialect, *coding))
-    texts = tiff_tags.descriptions(first.tags)
-    declared = (tiff_descriptions.batch_axes(text, form, len(pages)) for text in texts)
-    axes, batch = next(filter(None, declared), ("I", (len(pages),)) if pages[1:] else ("", ()))
+def _runs(pages: list[Page], name: str) -> Iterator[tuple[list[Page], Arrangement]]:
+    """The pages that are alike and belong together."""
+    declared: dict[int, Arrangement] = {}
+    for text in tiff_tags.descriptions(pages[0].tags):
+        if tiff_descriptions.kind(text) == "OME":
+            found = ome.arrangements(text, name, list(map(_form, pages)))
+            starts = itertools.accumulate((math.prod(own.batch) for own in found), initial=0)
+            declared = dict(zip(starts, found, strict=False))
+    images = list(itertools.accumulate(index in declared for index in range(len(pages))))
+
+    def likeness(index: int) -> object:
+        page = pages[index]
+        return images[index], page.colour, page.extras, page.depth, page.shape, _form(page)[:4]
+
+    for _, indices in itertools.groupby(range(len(pages)), likeness):
+        start, *others = indices
+        run = pages[start : start + 1 + len(others)]
+        first, ratios = run[0], tiff_tags.per_unit(run[0].tags)
+        described = [
+            tiff_descriptions.arrangement(text, _form(first), len(run), ratios)
+            for text in tiff_tags.descriptions(first.tags)
+        ]
+        fitting = (
+            x for x in (declared.get(start), *described) if x and math.prod(x.batch) == len(run)
+        )
+        yield run, next(fitting, Arrangement.unnamed(len(run)))
+
+
+def _stack(
+    pages: list[Page], found: Arrangement, common: Tags, significant_bits: int, losses: list[str]
+) -> Stack:
+    first, stored = pages[0], pages[0].stored
+    native = replace(
+        common,
+        pages=tuple(page.kept_tags(losses) for page in pages),
+        levels=tuple(page.levels for page in pages),
+        form=_form(first),
+        axes=found.axes,
+        compression=int(stored.compression),
+        predictor=int(stored.predictor),
+        tile=tiff_tags.legal_tile(first.segment) if stored.is_tiled else None,
+        bits=stored.bitspersample,
+        shown_as=first.shown_as,
+    )
+    metadata = replace(tiff_tags.metadata(native), channels=found.channels)
+    metadata = replace(metadata, palette=first.kept_palette, had_palette=first.had_palette)
+    if found.spacing:
+        turn = {"X": "Y", "Y": "X"} if first.orientation >= 5 else {}
+        spacing = {turn.get(letter, letter): step for letter, step in found.spacing.items()}
+        metadata = replace(metadata, spacing=spacing, unit=found.unit)
     channels = (first.channels,) if first.channels > 1 else ()
     outline = Image(
-        placeholder((*batch, *first.shape, *channels), first.depth.dtype),
-        axes + "YX" + "S" * len(channels),
+        placeholder((*found.batch, *first.shape, *channels), first.depth.dtype),
+        found.axes + "YX" + "S" * len(channels),
         first.colour,
         first.extras,
         first.depth.levels,
@@ -157,4 +193,37 @@ def _stack(pages: list[Page], dialect: Dialect, significant_bits: int, losses: l
     grain = max((page.grain for page in pages), key=math.prod)
     claimed = Depth.of_bits(significant_bits) if 1 < significant_bits < 16 else first.depth
     levels = claimed.levels if first.depth == Depth(claimed.dtype) else None
-    return Stack(outline, lambda page, *region: pages[page].read(*region), grain, tile, levels)
+    return Stack(
+        outline, lambda page, *region: pages[page].read(*region), grain, native.tile, levels
+    )
+
+
+def _with_masks(stacks: list[Stack]) -> list[Stack]:
+    """A mask belongs to the page before it."""
+    for index, stack in enumerate(stacks):
+        size, after = stack.outline.frames.shape[:3], stacks[index + 1 : index + 2]
+        if (
+            after
+            and after[0].outline.colour == "mask"
+            and after[0].outline.frames.shape[:3] == size
+        ):
+            stacks[index] = stack._replace(mask=after[0])
+        elif (mask := _mask_of_colour(stack)) is not None:
+            stacks[index] = stack._replace(mask=mask)
+    return stacks
+
+
+def _mask_of_colour(stack: Stack) -> Stack | None:
+    """GDAL may name one colour as no-data."""
+    outline, native = stack.outline, stack.outline.metadata.native
+    assert isinstance(native, Tags)
+    tag = native.pages[0].get(tiff_tags.GDAL)
+    values = gdal.nodata_colour(tag.text) if tag else []
+    colour = [nodata.as_sample(value, outline.pixels.dtype) for value in values]
+    if len(colour) != outline.frames.shape[-1] or None in colour:
+        return None
+
+    def read(page: int, rows: slice, columns: slice) -> Pixels:
+        return (stack.read(page, rows, columns) != colour).any(-1, keepdims=True)
+
+    return stack._replace(read=read)

@@ -1,4 +1,4 @@
-"""The descriptions in which OME, ImageJ and tifffile say how a TIFF file's pages are arranged.
+"""The descriptions in which ImageJ and tifffile say how a TIFF file's pages are arranged.
 
 They are edited as text, and only where the pixels no longer match, so the rest stays as it was.
 """
@@ -7,16 +7,14 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from html import escape
 from typing import Any, Literal, NamedTuple
 
 from gpufilt.core.dtypes import DType
+from gpufilt.io.metadata import METRES, known_spacing
 
-_PIXELS = re.compile(rb"<(?:\w+:)?Pixels\b([^>]*)>.*?</(?:\w+:)?Pixels>", re.DOTALL)
-_TIFF_DATA = re.compile(rb"<(?:\w+:)?TiffData\b([^>]*)>")
-_FILE_NAME = rb"""(<(?:\w+:)?UUID\s+FileName=)(?:"[^"]*"|'[^']*')(\s*>\s*%s\s*<)"""
-_OME_TYPES = {"bool": "bit", "float32": "float", "float64": "double"}
-_OME_TYPES |= {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
+_IMAGEJ_AXES = {"T": b"frames", "Z": b"slices", "C": b"channels"}
+_IMAGEJ_UNITS = {"um": "µm", "micron": "µm", "microns": "µm", "\\u00b5m": "µm", "inch": "in"}
+_IMAGEJ_UNITS |= {"\\u00c5": "Å", "meter": "m"}
 
 
 class Form(NamedTuple):
@@ -32,6 +30,21 @@ class Form(NamedTuple):
     def shape(self) -> list[int]:
         plane, samples = [self.height, self.width], [self.samples] * (self.samples > 1)
         return samples + plane if self.planar else plane + samples
+
+
+class Arrangement(NamedTuple):
+    """What a run of pages amounts to."""
+
+    axes: str
+    """A letter for each axis of the pages, slowest first."""
+    batch: tuple[int, ...]
+    spacing: Mapping[str, float] = {}
+    unit: str | None = None
+    channels: tuple[str, ...] = ()
+
+    @classmethod
+    def unnamed(cls, pages: int) -> "Arrangement":
+        return cls("I", (pages,)) if pages > 1 else cls("", ())
 
 
 def kind(description: bytes) -> Literal["OME", "ImageJ", "shape"] | None:
@@ -50,85 +63,87 @@ def _shape(description: bytes) -> dict[str, Any]:
         return {}
 
 
-def describe_shape(batch: tuple[int, ...], form: Form) -> bytes:
-    return json.dumps({"shape": [*batch, *form.shape]}).encode()
+def describe_shape(batch: tuple[int, ...], form: Form, axes: str = "") -> bytes:
+    fields: dict[str, Any] = {"shape": [*batch, *form.shape]}
+    if axes.strip("I"):
+        fields["axes"] = axes + ("YX" if form.samples == 1 else "SYX" if form.planar else "YXS")
+    return json.dumps(fields).encode()
 
 
-def _attribute(element: bytes, name: str) -> str:
-    found = re.search(rb"""\s%s\s*=\s*["']([^"']*)""" % name.encode(), element)
-    return found[1].decode("latin-1") if found else ""
-
-
-def _count(element: bytes, name: str, default: int = 1) -> int:
-    text = _attribute(element, name)
-    return int(text) if text.isdecimal() else default
+def _imagej_value(description: bytes, name: bytes) -> str:
+    found = re.search(rb"^%s=(.*)" % name, description, re.MULTILINE)
+    return found[1].strip().decode("latin-1").replace("Â", "") if found else ""
 
 
 def _imagej_count(description: bytes, name: bytes) -> int:
-    found = re.search(rb"^%s=(\d+)" % name, description, re.MULTILINE)
-    return int(found[1]) if found else 1
+    text = _imagej_value(description, name)
+    return int(text) if text.isdecimal() else 1
 
 
 def declared_pages(description: bytes, form: Form) -> int:
-    """ImageJ and tifffile may store a stack's pixels behind the tags of its first page alone."""
     if kind(description) == "ImageJ":
         return _imagej_count(description, b"images")
     fields = _shape(description)
-    return math.prod(fields["shape"]) // math.prod(form.shape) if fields.get("truncated") else 1
+    return math.prod(fields["shape"]) // math.prod(form.shape) if fields else 1
 
 
-def batch_axes(description: bytes, form: Form, pages: int) -> tuple[str, tuple[int, ...]] | None:
-    """The letters and lengths of the pages' axes, slowest first, if they account for ``pages``."""
-    axes: list[tuple[str, int]] = []
+def may_lack_tags(description: bytes) -> bool:
+    """ImageJ and tifffile may store a stack's pixels behind the tags of its first page alone."""
+    return kind(description) == "ImageJ" or bool(_shape(description).get("truncated"))
+
+
+def arrangement(
+    description: bytes, form: Form, pages: int, per_unit: tuple[float, float] | None
+) -> Arrangement | None:
+    """That of ``pages``, if the description accounts for them. ``per_unit`` is the resolution."""
+    found = None
     if kind(description) == "ImageJ":
-        names = {"T": b"frames", "Z": b"slices", "C": b"channels"}
-        axes = [(letter, _imagej_count(description, name)) for letter, name in names.items()]
-        axes = [axis for axis in axes if axis[1] > 1]
-    elif kind(description) == "OME":
-        axes = _ome_axes(description, form)
+        found = _imagej_arrangement(description, pages, per_unit)
     elif (fields := _shape(description)) and fields["shape"][-len(form.shape) :] == form.shape:
         sides = fields["shape"][: -len(form.shape)]
         letters = str(fields.get("axes", ""))[: len(sides)]
         if not re.fullmatch(f"[A-RT-WZ]{{{len(sides)}}}", letters):
             letters = "I" * len(sides)
-        axes = list(zip(letters, sides, strict=True))
-    if not axes or math.prod(side for _, side in axes) != pages:
-        return None
-    return "".join(letter for letter, _ in axes), tuple(side for _, side in axes)
+        found = Arrangement(letters.replace("Q", "I"), tuple(sides))
+    return found if found and math.prod(found.batch) == pages else None
 
 
-def _ome_axes(description: bytes, form: Form) -> list[tuple[str, int]]:
-    images = list(_PIXELS.finditer(description))
-    order = _attribute(images[0][1], "DimensionOrder")[:1:-1] if len(images) == 1 else ""
-    if sorted(order) != ["C", "T", "Z"]:
-        return []
-    sides = {letter: _count(images[0][1], f"Size{letter}") for letter in order}
-    sides["C"] //= form.samples
-    for plane in _TIFF_DATA.findall(images[0][0]):
-        page = 0
-        for letter, side in sides.items():
-            page = page * side + _count(plane, f"First{letter}", 0)
-        if page != _count(plane, "IFD", 0):  # The pages are stored in some other order.
-            return []
-    return [axis for axis in sides.items() if axis[1] > 1]
+def _imagej_arrangement(
+    description: bytes, pages: int, per_unit: tuple[float, float] | None
+) -> Arrangement:
+    sides = {letter: _imagej_count(description, name) for letter, name in _IMAGEJ_AXES.items()}
+    sides = {letter: side for letter, side in sides.items() if side > 1}
+    found = Arrangement("".join(sides), tuple(sides.values()))
+    found = found if math.prod(found.batch) == pages else Arrangement.unnamed(pages)
+    unit, depth = _imagej_unit(description, b"unit"), _imagej_value(description, b"spacing")
+    steps: dict[str, Any] = {"T": _imagej_value(description, b"finterval")}
+    if unit or depth:
+        across, down = per_unit or (1, 1)
+        steps |= {"Z": depth or 1, "Y": 1 / down, "X": 1 / across}  # It leaves out a spacing of 1.
+    spacing = known_spacing(steps)
+    for letter, name in (("Z", b"zunit"), ("Y", b"yunit")):
+        if letter in spacing and {unit, own := _imagej_unit(description, name)} <= METRES.keys():
+            spacing[letter] *= METRES[own] / METRES[unit]
+    if "T" in spacing:
+        spacing["T"] *= {"ms": 1e-3, "min": 60}.get(_imagej_value(description, b"tunit"), 1)
+    return found._replace(spacing=spacing, unit=unit if unit in METRES else None)
 
 
-def significant_bits(description: bytes) -> int:
-    """How many bits of each sample OME says are used; 0 if it does not say, or not as one."""
-    found = {_count(match[1], "SignificantBits", 0) for match in _PIXELS.finditer(description)}
-    return found.pop() if len(found) == 1 else 0
+def _imagej_unit(description: bytes, name: bytes) -> str:
+    text = _imagej_value(description, name)
+    return _IMAGEJ_UNITS.get(text.lower(), text)
 
 
-def updated(description: bytes, old: Form, forms: Mapping[Form, Form], name: str) -> bytes | None:
-    """The description of a page that was ``old``, for the file ``name``; None if there is none.
+def _without(description: bytes, names: bytes) -> bytes:
+    return re.sub(rb"(?m)^(%s)=.*\n?" % names, b"", description)
 
-    ``forms`` says what each kind of page has become.
-    """
-    new = forms[old]
-    if kind(description) == "OME":
-        return _updated_ome(description, forms, name)
-    if kind(description) == "ImageJ" and new.dtype != old.dtype:
-        return re.sub(rb"(?m)^(min|max)=.*\n?", b"", description)
+
+def updated(description: bytes, old: Form, new: Form, retoned: bool, losses: list[str]) -> bytes:
+    """The description of a page that was ``old``."""
+    if kind(description) == "ImageJ" and (retoned or new.dtype != old.dtype):
+        if _imagej_value(description, b"cf"):
+            losses.append("ImageJ's calibration of the values was left out: they are others now")
+        return _without(description, rb"min|max|cf|c\d|vunit|zeroclip")
     fields = _shape(description)
     if fields and (new.shape != old.shape or fields.get("truncated")):
         batch = fields["shape"][: -len(old.shape)]
@@ -139,45 +154,14 @@ def updated(description: bytes, old: Form, forms: Mapping[Form, Form], name: str
     return description
 
 
-def _updated_ome(description: bytes, forms: Mapping[Form, Form], name: str) -> bytes | None:
-    changes = {
-        (old.width, old.height, _OME_TYPES.get(old.dtype.name)): (old, new)
-        for old, new in forms.items()
-        if old != new
-    }
-    if any(new.dtype.name not in _OME_TYPES for _, new in changes.values()):
-        return None
-
-    def update(match: re.Match[bytes]) -> bytes:
-        key = (_count(match[1], "SizeX"), _count(match[1], "SizeY"), _attribute(match[1], "Type"))
-        return _updated_pixels(match[0], *changes[key]) if key in changes else match[0]
-
-    # A file that names itself must not send readers to the unfiltered file beside it.
-    root = re.search(rb"<(?:\w+:)?OME\b[^>]*>", description)
-    if uuid := _attribute(root[0] if root else b"", "UUID"):
-        quoted = f'"{escape(name)}"'.encode("ascii", "xmlcharrefreplace")
-        pattern = _FILE_NAME % re.escape(uuid.encode("latin-1"))
-        description = re.sub(pattern, lambda match: match[1] + quoted + match[2], description)
-    return _PIXELS.sub(update, description)
-
-
-def _updated_pixels(element: bytes, old: Form, new: Form) -> bytes:
-    values = {
-        "SizeX": new.width,
-        "SizeY": new.height,
-        "SizeC": _count(element, "SizeC") // old.samples * new.samples,
-        "SamplesPerPixel": new.samples,
-        "Type": _OME_TYPES[new.dtype.name],
-    }
-    if new.dtype != old.dtype:
-        values["SignificantBits"] = 1 if new.dtype.kind == "b" else 8 * new.dtype.itemsize
-    if new.width != old.width:
-        for one, other in ("XY", "YX"):
-            for name in ("PhysicalSize{}", "PhysicalSize{}Unit"):
-                if value := _attribute(element, name.format(other)):
-                    values[name.format(one)] = value
-    for name, replacement in values.items():
-        pattern = rb"""(\s%s\s*=\s*["'])[^"']*""" % name.encode()
-        text = str(replacement).encode("latin-1").replace(b"\\", b"")
-        element = re.sub(pattern, rb"\g<1>" + text, element, count=name == "Type")
-    return element
+def projected(description: bytes, axes: str, batch: tuple[int, ...], form: Form) -> bytes:
+    """The description of pages that have lost an axis, and have these left."""
+    if kind(description) == "shape":
+        fields = {k: x for k, x in _shape(description).items() if k not in ("axes", "truncated")}
+        return json.dumps(fields | json.loads(describe_shape(batch, form, axes))).encode()
+    if kind(description) != "ImageJ":
+        return description
+    gone = b"|".join(name for letter, name in _IMAGEJ_AXES.items() if letter not in axes)
+    gone += b"|spacing" * ("Z" not in axes) + b"|finterval|fps" * ("T" not in axes)
+    count = b"images=%d" % math.prod(batch)
+    return re.sub(rb"(?m)^images=.*", count, _without(description, gone))

@@ -1,25 +1,25 @@
 """One page of a TIFF file: what its samples mean, and reading a region of it.
 
-tifffile decodes each strip or tile. Whatever it would fill in or pass over is checked here.
+Whatever tifffile would fill in or pass over is checked here.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 import tifffile
 
-from gpufilt.io import exif, nodata, tiff_descriptions, tiff_tags
+from gpufilt.io import exif, nodata, tiff_segments, tiff_tags
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
-from gpufilt.io.ifd import Directory, number
+from gpufilt.io.foreign import CAMERA_RAW
+from gpufilt.io.formats import Source
+from gpufilt.io.ifd import Directory, Tag, number
 from gpufilt.io.image import CHANNELS, Colour, Extra
-from gpufilt.io.parallel import mapped
 from gpufilt.io.raw import RawPlane
-from gpufilt.io.samples import Depth, Pixels, expand_palette, rescaled
+from gpufilt.io.samples import Depth, Pixels, expand_palette, is_table, rescaled
 from gpufilt.io.tiff_colours import palette_of, rgb_from_lab, rgb_from_ycbcr
-from gpufilt.io.tiff_tags import COLOUR_MAP, ICC, NODATA
+from gpufilt.io.tiff_segments import APERIO_YCBCR, JPEG, OLD_JPEG, Segments
+from gpufilt.io.tiff_tags import COLOUR_MAP, ICC, NODATA, Level
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, MASK, SEPARATED, YCBCR = range(7)
 LAB, ICC_LAB = 8, 9
@@ -27,15 +27,23 @@ EXTRAS: tuple[Extra, ...] = ("data", "premultiplied alpha", "alpha")
 
 _COLOURS: dict[int, Colour] = {WHITE_IS_ZERO: "grey", BLACK_IS_ZERO: "grey", PALETTE: "grey"}
 _COLOURS |= {RGB: "rgb", YCBCR: "rgb", LAB: "rgb", ICC_LAB: "rgb", MASK: "mask", SEPARATED: "cmyk"}
-_FAX, _JPEG, _LERC = (2, 3, 4), (6, 7, 33007, 34892), 34887
+_FAX, _RAW_COLOURS = (2, 3, 4), (32803, 34892)
 _PHOTOMETRIC, _INK_SET = 262, 332
 _BAND_PIXELS = 2**14
 
 
 class Page:
-    def __init__(self, file: BinaryIO, stored: Any, tags: Directory, max_pixels: int) -> None:
-        """``stored`` is tifffile's view of the page whose directory is ``tags``."""
-        self._file, self.stored, self.tags = file, stored, tags
+    def __init__(
+        self, file: BinaryIO, stored: Any, tags: Directory, source: Source, measured: bool = False
+    ) -> None:
+        """``stored`` is tifffile's view of the page whose directory is ``tags``.
+
+        If the samples are ``measured``, a palette or an inversion is only a way to show them.
+        """
+        self._file, self.stored, self.tags, max_pixels = file, stored, tags, source.max_pixels
+        self.levels: tuple[Level, ...] = ()
+        self.shown_as: int | None = None
+        self.kept_palette: Pixels | None = None
         self.shift = 0
         """How far the pixels lie behind where the tags say."""
         self.stored_shape = height, width = stored.imagelength, stored.imagewidth
@@ -49,11 +57,13 @@ class Page:
             raise damaged(f"its strips or tiles are {self.segment[1]} x {self.segment[0]} pixels")
         self._planes, _, _, _, self._interleaved = stored.shaped
         self._grid = (self._planes, -(-height // self.segment[0]), -(-width // self.segment[1]))
-        orientation = number(tags, exif.ORIENTATION, 1)
-        self.orientation = orientation if 1 <= orientation <= 8 else 1
+        self.orientation = tiff_tags.orientation(tags)
         self.shape = (width, height) if self.orientation >= 5 else (height, width)
         self._stored_depth = self.depth = _depth(stored)
-        self._find_meaning()
+        self._find_meaning(measured)
+        if self._photometric == PALETTE:
+            self._find_palette(source.palette == "indices")
+        self._segments = Segments(file, stored, tags, self.segment)
         self._mend_lone_strip(stored.parent.filehandle.size)
         self._check_segments(stored.parent.filehandle.size)
         self.is_raw = self._is_raw()
@@ -63,8 +73,15 @@ class Page:
         return CHANNELS[self.colour] + len(self.extras)
 
     @property
+    def had_palette(self) -> bool:
+        """Whether its colours come from a palette that is more than a ramp of greys."""
+        return self._photometric == PALETTE and is_table(self._palette[:, : CHANNELS[self.colour]])
+
+    @property
     def grain(self) -> tuple[int, int]:
         rows, columns = (1, 1) if self.is_raw else self.segment
+        if self.stored.compression == OLD_JPEG:
+            rows, columns = self.stored_shape
         return (columns, rows) if self.orientation >= 5 else (rows, columns)
 
     def kept_tags(self, losses: list[str]) -> Directory:
@@ -73,47 +90,75 @@ class Page:
         if photometric in (LAB, ICC_LAB):
             losses.append("its L*a*b* colours became sRGB, and those beyond it were clipped")
             tags.pop(ICC, None)
-        if photometric == PALETTE:
+        if photometric == PALETTE or self.kept_palette is not None:
             tags.pop(COLOUR_MAP, None)
-            kinds = map(tiff_descriptions.kind, tiff_tags.descriptions(tags))
-            if "ImageJ" in kinds and self.colour == "rgb":
-                losses.append("its ImageJ lookup table was applied, so the values became RGB")
-        if photometric in (WHITE_IS_ZERO, PALETTE, LAB, ICC_LAB) and NODATA in tags:
+        value = nodata.as_sample(tiff_tags.nodata_value(tags), self._stored_depth.dtype)
+        if photometric == WHITE_IS_ZERO and value is not None and self.channels == 1:
+            inverted = self._intensities(np.full((1, 1, 1), value))
+            tags[NODATA] = Tag.of_text(b"%r" % (inverted.item() + 0))
+        elif photometric in (WHITE_IS_ZERO, PALETTE, LAB, ICC_LAB) and NODATA in tags:
             del tags[NODATA]
-            losses.append("the no-data value was left out: it was for the samples as stored")
+            losses.append(
+                "the no-data value was left out: its pixels are transparent now"
+                if photometric == PALETTE and "alpha" in self.extras
+                else "the no-data value was left out: it was for the samples as stored"
+            )
         return tags
 
-    def _find_meaning(self) -> None:
+    def _find_meaning(self, measured: bool) -> None:
         stored, samples = self.stored, self.stored.samplesperpixel
         usual = (
             WHITE_IS_ZERO if stored.compression in _FAX else RGB if samples > 2 else BLACK_IS_ZERO
         )
         is_known = _PHOTOMETRIC in self.tags or stored.compression == 6
         self._photometric = photometric = int(stored.photometric) if is_known else usual
+        if photometric in _RAW_COLOURS:
+            raise RefusalError(f"it is {CAMERA_RAW}")
+        if measured and photometric in (WHITE_IS_ZERO, PALETTE) and self.depth.dtype.kind != "b":
+            self.shown_as, self._photometric, photometric = (
+                photometric,
+                BLACK_IS_ZERO,
+                BLACK_IS_ZERO,
+            )
         if photometric not in _COLOURS or number(self.tags, _INK_SET, 1) != 1:
             name = getattr(stored.photometric, "name", photometric)
             raise RefusalError(f"TIFF in the colour space {name} is not supported")
         if photometric == YCBCR and samples == 1:
             self._photometric = photometric = BLACK_IS_ZERO
-        elif photometric == YCBCR and stored.compression in _JPEG and self._interleaved == 3:
-            self._photometric = photometric = RGB  # The JPEG decoder converts it.
+        elif photometric == YCBCR and (
+            stored.compression == OLD_JPEG
+            or (stored.compression in (*JPEG, APERIO_YCBCR) and self._interleaved == 3)
+            or (tiff_segments.is_subsampled(stored, self.tags) and self._interleaved == 3)
+        ):
+            self._photometric = photometric = RGB  # The decoder converts it.
         self.colour = _COLOURS[photometric]
         count = samples - CHANNELS[self.colour]
         if count < 0:
             raise damaged(f"it declares {self.colour} pixels of {samples} samples")
-        codes = list(stored.extrasamples or ((2,) if self.colour == "rgb" and count == 1 else ()))
+        # An undeclared fourth sample is alpha in a photograph, and near infrared in a map.
+        is_rgba = self.colour == "rgb" and count == 1 and tiff_tags.GEOGRAPHIC.isdisjoint(self.tags)
+        codes = list(stored.extrasamples or ((2,) if is_rgba else ()))
         codes = [code if code < len(EXTRAS) else 2 for code in [*codes, *[0] * count][:count]]
         self.extras = tuple(EXTRAS[code] for code in codes)
         if photometric == YCBCR and (self.depth != Depth.of_bits(8) or stored.is_subsampled):
             raise RefusalError(
-                "YCbCr TIFF is supported only as JPEG, or in 8 bits and not subsampled"
+                "YCbCr TIFF is supported only in 8 bits, and subsampled only if it is interleaved"
             )
         if photometric in (LAB, ICC_LAB) and self.depth not in map(Depth.of_bits, (8, 16)):
             raise RefusalError("L*a*b* TIFF is supported only in 8 or 16 bits")
-        if photometric == PALETTE:
-            self._palette = palette_of(self.tags)
-            self.colour = "grey" if self._palette.shape[1] == 1 else "rgb"
-            self.depth = Depth(self._palette.dtype)
+
+    def _find_palette(self, keeps_indices: bool) -> None:
+        palette = palette_of(self.tags)
+        if keeps_indices:
+            self._photometric = BLACK_IS_ZERO
+            self.kept_palette = np.ascontiguousarray(np.broadcast_to(palette, (len(palette), 3)))
+            return
+        self.colour, self.depth = "grey" if palette.shape[1] == 1 else "rgb", Depth(palette.dtype)
+        hole = tiff_tags.nodata_value(self.tags)
+        if hole in range(len(palette)) and not self.extras:  # Another index may have its colour.
+            alpha = (np.arange(len(palette)) != hole) * palette.dtype.type(self.depth.white)
+            palette, self.extras = np.column_stack([palette, alpha]), ("alpha",)
+        self._palette = palette
 
     def _mend_lone_strip(self, file_size: int) -> None:
         """Simple writers give it no size, or that of the whole file. The header says enough."""
@@ -130,6 +175,8 @@ class Page:
             stored.databytecounts = (height * -(-width * self._interleaved * bits // 8),)
 
     def _check_segments(self, file_size: int) -> None:
+        if self.stored.compression == OLD_JPEG and not any(self.stored.databytecounts):
+            return  # Another tag says where its stream is.
         offsets, sizes, count = (
             self.stored.dataoffsets,
             self.stored.databytecounts,
@@ -152,6 +199,7 @@ class Page:
         coding = (stored.compression, stored.predictor, stored.fillorder)
         if (
             stored.is_tiled
+            or tiff_segments.is_subsampled(stored, self.tags)
             or coding != (1, 1, 1)
             or stored.bitspersample != 8 * stored.dtype.itemsize
         ):
@@ -177,7 +225,7 @@ class Page:
             self._interleaved,
         )
         planes = np.empty(shape, self._stored_depth.dtype)
-        (self._read_raw if self.is_raw else self._read_segments)(rows, columns, planes)
+        (self._read_raw if self.is_raw else self._segments.read)(rows, columns, planes)
         samples = planes[0] if len(planes) == 1 else np.concatenate(list(planes), axis=-1)
         return np.ascontiguousarray(exif.oriented(self._intensities(samples), self.orientation))
 
@@ -187,39 +235,6 @@ class Page:
         for index, plane in enumerate(planes):
             offset = start + index * height * width * self._interleaved * dtype.itemsize
             RawPlane(self._file, offset, width, self._interleaved, dtype).read(rows, columns, plane)
-
-    def _read_segments(self, rows: slice, columns: slice, planes: Pixels) -> None:
-        stored, (height, width), (_, down, across) = self.stored, self.segment, self._grid
-        indices = [
-            (plane * down + row) * across + column
-            for plane in range(len(planes))
-            for row in range(rows.start // height, -(-rows.stop // height))
-            for column in range(columns.start // width, -(-columns.stop // width))
-        ]
-        decode, tables = stored.decode, stored.jpegtables
-        blank = nodata.as_sample(tiff_tags.nodata_value(self.tags), planes.dtype) or 0
-        is_masked = stored.compression == _LERC and planes.dtype.kind == "f"
-
-        def fetched() -> Iterator[tuple[int, bytes | None]]:
-            for index in indices:
-                self._file.seek(stored.dataoffsets[index])
-                yield index, self._file.read(stored.databytecounts[index]) or None
-
-        def place(item: tuple[int, bytes | None]) -> None:
-            segment, (plane, _, top, left, _), _ = decode(item[1], item[0], jpegtables=tables)
-            if is_masked and item[1]:
-                segment = _with_nan_where_masked(segment, item[1])
-            (from_rows, to_rows), (from_columns, to_columns) = (
-                _overlap(top, height, rows),
-                _overlap(left, width, columns),
-            )
-            planes[plane, to_rows, to_columns] = (
-                blank if segment is None else segment[0, from_rows, from_columns]
-            )
-
-        size = height * width * self._interleaved * planes.itemsize
-        for _ in mapped(place, fetched(), len(indices), size):
-            pass
 
     def _intensities(self, samples: Pixels) -> Pixels:
         if self._photometric == WHITE_IS_ZERO:
@@ -235,25 +250,10 @@ class Page:
                     band[...] = rgb_from_lab(band, self._photometric == LAB)
         elif self._photometric == PALETTE:
             colours = expand_palette(samples[..., 0].view(f"u{samples.itemsize}"), self._palette)
-            if not self.extras:
+            if samples.shape[-1] == 1:
                 return colours
             return np.dstack([colours, rescaled(samples[..., 1:], self._stored_depth, self.depth)])
         return samples
-
-
-def _with_nan_where_masked(segment: Pixels, data: bytes) -> Pixels:
-    """libtiff stores NaN as LERC's mask, which tifffile passes over, leaving zeros."""
-    _, valid = imagecodecs.lerc_decode(data, masks=True)
-    if valid is None:
-        return segment
-    masks = np.moveaxis(valid.reshape(-1, *segment.shape[1:3]), 0, -1)
-    return np.where(masks, segment, np.nan)
-
-
-def _overlap(start: int, length: int, wanted: slice) -> tuple[slice, slice]:
-    """What a segment shares with a region, in the segment's coordinates and in the region's."""
-    low, high = max(start, wanted.start), min(start + length, wanted.stop)
-    return slice(low - start, high - start), slice(low - wanted.start, high - wanted.start)
 
 
 def _depth(stored: Any) -> Depth:

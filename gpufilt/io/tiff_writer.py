@@ -4,137 +4,90 @@ The pixels go first, in one unbroken run as ImageJ needs, and all tags last. So 
 in any order, and the file becomes a BigTIFF only if it turns out to need it.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 
-from gpufilt.io import tiff_descriptions, tiff_tags
+from gpufilt.core.tiling import Index, cuts
+from gpufilt.io import gdal, nodata, tiff_descriptions, tiff_layout, tiff_rewriting, tiff_tags
 from gpufilt.io.formats import Target
-from gpufilt.io.ifd import LONG, LONG8, SHORT, Dialect, Directory, Tag, serialise
+from gpufilt.io.ifd import Dialect
 from gpufilt.io.image import Image
 from gpufilt.io.parallel import mapped
-from gpufilt.io.samples import Pixels, for_codec, pack_bits
-from gpufilt.io.stacks import strip_rows
-from gpufilt.io.tiff_descriptions import Form
-from gpufilt.io.tiff_tags import Tags
+from gpufilt.io.pyramids import Shrinking
+from gpufilt.io.samples import Pixels
+from gpufilt.io.spool import Spool, scratch_file
+from gpufilt.io.stacks import placeholder
+from gpufilt.io.tiff_coding import NONE, Coding, as_bilevel
+from gpufilt.io.tiff_layout import Entry
+from gpufilt.io.tiff_tags import Level, Tags
 
 CLASSIC_LIMIT = 2**32
 _HEADER_BYTES = 16
-_NONE, _LZW, _DEFLATE, _PACKBITS, _ZSTD = 1, 5, 8, 32773, 50000
-_DIFFERENCES, _FLOAT_DIFFERENCES = 2, 3
-_PHOTOMETRICS = {"grey": 1, "rgb": 2, "mask": 4, "cmyk": 5}
-_EXTRA_SAMPLES = {"data": 0, "premultiplied alpha": 1, "alpha": 2}
-_SAMPLE_FORMATS = {"b": 1, "u": 1, "i": 2, "f": 3}
-
-
-@dataclass
-class _Series:
-    image: Image
-    source: Tags
-    tile: tuple[int, int] | None
-    order: str
-    places: dict[int, tuple[int, int]] = field(default_factory=dict)
-    """The offset and size of each segment, counted over all pages."""
-
-    def __post_init__(self) -> None:
-        image, source = self.image, self.source
-        _, height, width, channels = image.frames.shape
-        dtype, planar = image.pixels.dtype, bool(source.form and source.form.planar)
-        self.form = Form(height, width, channels, dtype, planar and channels > 1)
-        self.segment = self.tile or (min(strip_rows(image), height), width)
-        planes = channels if self.form.planar else 1
-        self.grid = (planes, -(-height // self.segment[0]), -(-width // self.segment[1]))
-        # Samples that had room to spare, as OME's 12 bits in 16, are not packed now.
-        self.bits = (
-            source.bits if image.levels and source.bits == 8 * dtype.itemsize else image.depth.bits
-        )
-        self.is_packed = self.bits != 8 * dtype.itemsize
-        lossless = source.compression in (_NONE, _LZW, _PACKBITS, _ZSTD)
-        self.compression = source.compression if lossless else _DEFLATE
-        self.predictor = _NONE
-        wants_predictor = source.predictor != _NONE or source.compression in (6, 7)
-        if wants_predictor and self.compression not in (_NONE, _PACKBITS) and not self.is_packed:
-            if dtype.kind == "f":
-                self.predictor = _FLOAT_DIFFERENCES if self.order == "<" else _NONE
-            elif dtype.itemsize < 8:
-                self.predictor = _DIFFERENCES
-
-    def encode(self, samples: Pixels) -> Pixels | bytes:
-        if self.tile and samples.shape[:2] != self.tile:
-            missing = np.subtract(self.tile, samples.shape[:2])
-            samples = np.pad(samples, [(0, missing[0]), (0, missing[1]), (0, 0)])
-        samples = for_codec(samples)
-        if self.predictor == _DIFFERENCES:
-            samples = imagecodecs.delta_encode(samples, axis=-2)
-        elif self.predictor == _FLOAT_DIFFERENCES:
-            samples = imagecodecs.floatpred_encode(samples, axis=-2)
-        rows = samples.reshape(len(samples), -1)
-        if self.is_packed:
-            rows = pack_bits(rows, self.bits)
-        else:
-            rows = rows.astype(self.order + rows.dtype.str[1:], copy=False).view(np.uint8)
-        return _compressor(self.compression)(rows)
-
-    def storage(self, page: int, big: bool) -> Directory:
-        form, count, offset_type = self.form, math.prod(self.grid), LONG8 if big else LONG
-        places = [self.places[index] for index in range(page * count, (page + 1) * count)]
-        offsets, sizes = (Tag.of(offset_type, *values) for values in zip(*places, strict=True))
-        tags = {
-            256: Tag.of(LONG, form.width),
-            257: Tag.of(LONG, form.height),
-            258: Tag.of(SHORT, *[self.bits] * form.samples),
-            259: Tag.of(SHORT, self.compression),
-            262: Tag.of(SHORT, _PHOTOMETRICS[self.image.colour]),
-            277: Tag.of(SHORT, form.samples),
-            284: Tag.of(SHORT, 2 if form.planar else 1),
-            339: Tag.of(SHORT, *[_SAMPLE_FORMATS[form.dtype.kind]] * form.samples),
-        }
-        rows, columns = (Tag.of(LONG, side) for side in self.segment)
-        if self.tile:
-            tags |= {322: columns, 323: rows, 324: offsets, 325: sizes}
-        else:
-            tags |= {273: offsets, 278: rows, 279: sizes}
-        if self.predictor != _NONE:
-            tags[317] = Tag.of(SHORT, self.predictor)
-        if self.image.extras:
-            tags[338] = Tag.of(SHORT, *(_EXTRA_SAMPLES[extra] for extra in self.image.extras))
-        return tags
-
-
-def _compressor(compression: int) -> Callable[[Pixels], Pixels | bytes]:
-    if compression == _NONE:
-        return np.ravel
-    if compression == _PACKBITS:
-        return functools.partial(imagecodecs.packbits_encode, axis=-1)
-    if compression == _LZW:
-        return imagecodecs.lzw_encode
-    encode = imagecodecs.zstd_encode if compression == _ZSTD else imagecodecs.deflate_encode
-    return functools.partial(encode, level=1)
+_COLUMNS_AT_ONCE = 1024
 
 
 class Writer:
     def __init__(self, file: BinaryIO, target: Target) -> None:
-        self._file, self._name = file, target.name
-        self._series: list[_Series] = []
-        self._dialect = Dialect()
+        self._file = self._coded = file
+        self._target, self._scratch = target, ExitStack()
+        self._series: list[Coding] = []
+        self._spools: dict[Coding, Spool] = {}
+        """The pixels of those that overviews are made of."""
+        self._extremes: dict[tuple[Coding, int], Pixels] = {}
+        self._dialect, self._start = Dialect(), _HEADER_BYTES
         file.write(bytes(_HEADER_BYTES))
 
+    def close(self) -> None:
+        self._scratch.close()
+
     def begin(self, outline: Image, tile: tuple[int, int] | None) -> None:
-        native = outline.metadata.native
+        native, wanted = outline.metadata.native, self._target.compression
         source = native if isinstance(native, Tags) else Tags()
         if not self._series:  # ImageJ's and makers' own tags are in the byte order of their file.
             self._dialect = source.dialect
-        self._series.append(_Series(outline, source, tile, self._dialect.order))
+            if source.layout:
+                self._coded = self._scratch_file()
+        self._outline, self._start = outline, self._coded.seek(0, os.SEEK_END)
+        if wanted == "group4":
+            outline = replace(
+                outline, pixels=placeholder(outline.pixels.shape, np.dtype(bool)), levels=None
+            )
+        coding = Coding(outline, source, tile, self._dialect.order, wanted)
+        masks_pyramid = (
+            outline.colour == "mask" and self._series and self._series[-1] in self._spools
+        )
+        if any(source.levels) or masks_pyramid:
+            self._spools[coding] = self._spool(outline.frames.shape[1:], outline.pixels.dtype)
+        self._series.append(coding)
 
     def write(self, page: int, rows: slice, columns: slice, pixels: Pixels) -> None:
-        series = self._series[-1]
-        (height, width), (planes, down, across) = series.segment, series.grid
+        coding = self._series[-1]
+        if coding.wanted == "group4":
+            pixels = as_bilevel(pixels, self._outline)
+        if coding in self._spools:
+            self._spools[coding].write(page, rows, columns, pixels)
+        if any(tiff_tags.EXTREMES & tags.keys() for tags in coding.source.pages[page : page + 1]):
+            self._note_extremes(coding, page, pixels)
+        self._store(coding, page, rows, columns, pixels)
+
+    def _note_extremes(self, coding: Coding, page: int, pixels: Pixels) -> None:
+        values, holes = pixels.astype(float), nodata.places(pixels, coding.image.metadata.nodata)
+        values = values if holes is None else np.where(holes, np.nan, values)
+        values = values.reshape(-1, pixels.shape[-1])
+        values = np.concatenate([values, self._extremes.get((coding, page), values[:1])])
+        self._extremes[coding, page] = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+    def _store(
+        self, coding: Coding, page: int, rows: slice, columns: slice, pixels: Pixels
+    ) -> None:
+        (height, width), (planes, down, across) = coding.segment, coding.grid
         corners = list(
             itertools.product(
                 range(planes), range(0, len(pixels), height), range(0, pixels.shape[1], width)
@@ -143,45 +96,130 @@ class Writer:
 
         def segments() -> Iterator[Pixels]:
             for plane, top, left in corners:
-                channels = slice(plane, plane + 1) if series.form.planar else slice(None)
+                channels = slice(plane, plane + 1) if coding.form.planar else slice(None)
                 yield pixels[top : top + height, left : left + width, channels]
 
-        is_plain = series.compression == _NONE
+        is_plain, file = coding.compression == NONE, self._coded
         size = 1 if is_plain else max(pixels.nbytes // len(corners), 1)
-        coded = mapped(series.encode, segments(), len(corners), size)
+        coded = mapped(coding.encode, segments(), len(corners), size)
         for (plane, top, left), data in zip(corners, coded, strict=True):
             row, column = (rows.start + top) // height, (columns.start + left) // width
             index = ((page * planes + plane) * down + row) * across + column
-            series.places[index] = self._file.tell(), len(data)
-            self._file.write(data if isinstance(data, bytes) else data.data)
+            if is_plain and (offset := self._start + coding.plain_offset(index)) != file.tell():
+                file.seek(offset)
+            coding.places[index] = file.tell(), len(data)
+            file.write(data if isinstance(data, bytes) else data.data)
 
     def finish(self) -> list[str]:
-        file, losses = self._file, list[str]()
-        file.write(bytes(file.tell() % 2))
-        start = file.tell()
-        forms = {series.source.form: series.form for series in self._series if series.source.form}
-        pages = [
-            (series, page, tags)
-            for series in self._series
-            for page, tags in enumerate(
-                tiff_tags.for_pages(series.image, series.form, forms, self._name, losses)
+        losses, first = list[str](), self._series[0]
+        entries = self._entries(losses)
+        self._file.seek(0, os.SEEK_END)
+        if self._coded is self._file:
+            dialect = tiff_layout.tags_last(self._file, entries, self._dialect, CLASSIC_LIMIT)
+        else:
+            dialect = tiff_layout.tags_first(
+                self._file, self._coded, entries, self._dialect, CLASSIC_LIMIT
             )
-        ]
-
-        def directories(dialect: Dialect) -> bytes:
-            whole = [tags | series.storage(page, dialect.big) for series, page, tags in pages]
-            return serialise(whole, dialect, start)
-
-        # The tags of a classic file take no more room than those of a BigTIFF.
-        dialect = self._dialect._replace(big=True)
-        block = directories(dialect)
-        if not self._dialect.big and start + len(block) < CLASSIC_LIMIT:
-            dialect, block = self._dialect, directories(self._dialect)
-        first, _, tags = pages[0]
-        is_imagej = "ImageJ" in map(tiff_descriptions.kind, tiff_tags.descriptions(tags))
-        if is_imagej and (dialect != self._dialect or (first.tile and not first.source.tile)):
+        kinds = list(map(tiff_descriptions.kind, tiff_tags.descriptions(entries[0].tags)))
+        if "ImageJ" in kinds and (
+            dialect != self._dialect or (first.tile and not first.source.tile)
+        ):
             losses.append("it needed BigTIFF or tiles, which ImageJ opens only through Bio-Formats")
-        file.write(block)
-        file.seek(0)
-        file.write(dialect.header(start))
+        elif "ImageJ" in kinds and first.wanted == "zstd":
+            losses.append("ImageJ opens Zstandard only through Bio-Formats")
         return list(dict.fromkeys(losses))
+
+    def _entries(self, losses: list[str]) -> list[Entry]:
+        """In GDAL's order: a page, its mask, its overviews, and theirs."""
+        tags = tiff_rewriting.directories(self._series, self._target.name, losses)
+        is_ome = "OME" in map(tiff_descriptions.kind, tiff_tags.descriptions(tags[0][0]))
+        entries, waiting = list[Entry](), list[Entry]()
+        for at, coding in enumerate(self._series):
+            masks = [x for x in self._series[at + 1 : at + 2] if x.image.colour == "mask"]
+            is_whole = len(coding.source.levels) == len(coding.image.frames)
+            for page, own in enumerate(tags[at]):
+                if coding.image.colour != "mask":
+                    entries, waiting = entries + waiting if waiting else entries, []
+                if (coding, page) in self._extremes:
+                    own = tiff_rewriting.with_extremes(own, self._extremes[coding, page], coding)
+                levels = coding.source.levels[page * is_whole] if coding.source.levels else ()
+                made = list(self._pyramid(coding, page, levels, masks, losses))
+                is_nested = is_ome or any(level.is_nested for level in levels)
+                entries.append(Entry(coding, page, own, made if is_nested else ()))
+                waiting += [] if is_nested else made
+        return entries + waiting
+
+    def _pyramid(
+        self,
+        coding: Coding,
+        page: int,
+        levels: tuple[Level, ...],
+        masks: list[Coding],
+        losses: list[str],
+    ) -> Iterator[Entry]:
+        """Each level is made from the one before, if that is larger."""
+        if not levels:
+            return
+        image, mask = coding.image, self._spools.get(masks[0]) if masks else None
+        full = above = _Above(
+            self._spools[coding], page, mask if mask and mask.shape[:2] == coding.form[:2] else None
+        )
+        notes = (tags.get(tiff_tags.GDAL) for tags in (coding.source.pages[0], levels[0].tags))
+        picks = image.metadata.palette is not None or any(gdal.picks(x.text) for x in notes if x)
+        with ExitStack() as files:
+            for level in levels:
+                above = above if all(np.less_equal(level.shape, above.pixels.shape[:2])) else full
+                shape = (*level.shape, coding.form.samples)
+                spools = (
+                    Spool(files.enter_context(scratch_file(self._target.path.parent)), *form)
+                    for form in ((shape, coding.form.dtype), ((*level.shape, 1), np.dtype(bool)))
+                )
+                below = _Above(next(spools), 0, above.mask and next(spools))
+                above.shrink(below, image, picks)
+                outline = replace(image, pixels=placeholder(shape, coding.form.dtype), axes="YXS")
+                own = Coding(outline, coding.source, level.tile, coding.order, coding.wanted)
+                self._store_spool(own, below.pixels)
+                yield Entry(own, 0, tiff_rewriting.of_level(level, coding, losses))
+                above = below
+
+    def _store_spool(self, coding: Coding, spool: Spool) -> None:
+        (height, width), self._start = coding.segment, self._coded.seek(0, os.SEEK_END)
+        width *= math.ceil(_COLUMNS_AT_ONCE / width)
+        for rows, columns in itertools.product(
+            cuts(spool.shape[0], height), cuts(spool.shape[1], width)
+        ):
+            self._store(coding, 0, rows, columns, spool.read(0, rows, columns))
+
+    def _scratch_file(self) -> BinaryIO:
+        return self._scratch.enter_context(scratch_file(self._target.path.parent))
+
+    def _spool(self, shape: tuple[int, ...], dtype: np.dtype) -> Spool:
+        return Spool(self._scratch_file(), shape, dtype)
+
+
+class _Above:
+    """A level of a pyramid, and which of its pixels are valid."""
+
+    def __init__(self, pixels: Spool, page: int, mask: Spool | None) -> None:
+        self.pixels, self.page, self.mask = pixels, page, mask
+
+    def shrink(self, below: "_Above", image: Image, picks: bool) -> None:
+        is_mask, channels = image.colour == "mask", slice(0, self.pixels.shape[2])
+        shrinking = Shrinking(self.pixels.shape, below.pixels.shape, picks, image.metadata.nodata)
+        plane = Shrinking(self.pixels.shape[:2], below.pixels.shape[:2])
+        for place in plane.blocks():
+            source: Index = plane.source(place)
+            samples = self.pixels.read(self.page, *source)
+            weights = None if self.mask is None else self.mask.read(0, *source)
+            if is_mask:
+                small = plane.any(samples, place) * samples.max()
+            else:
+                small = shrinking.apply(samples, (*place, channels), weights)
+            if "alpha" in image.extras and not picks:
+                alpha = [image.alpha_channels[image.extras.count("premultiplied alpha")]]
+                weighed = shrinking.apply(samples, (*place, channels), samples[..., alpha])
+                weighed[..., alpha] = small[..., alpha]
+                small = weighed
+            below.pixels.write(0, place[0], place[1], small)
+            if weights is not None and below.mask is not None:
+                below.mask.write(0, place[0], place[1], plane.any(weights, place))

@@ -1,4 +1,8 @@
-"""WebP. libwebp codes each picture; the container and the animation are handled here."""
+"""WebP. libwebp decodes a still picture, and codes each frame of an animation.
+
+Pillow would refuse a large file by a limit of its own, show a transparent canvas as black, and
+merge equal frames.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -9,7 +13,7 @@ import numpy as np
 
 from gpufilt.io import animation
 from gpufilt.io.errors import check_size, damaged, truncated
-from gpufilt.io.formats import Target
+from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Pixels, for_codec
@@ -19,25 +23,25 @@ _DISPOSE, _NO_BLENDING = 1, 2
 _PICTURE = (b"ALPH", b"VP8 ", b"VP8L")
 
 
-def read(file: BinaryIO, max_pixels: int) -> Image:
-    size, data = int.from_bytes(file.read(12)[4:8], "little") - 4, file.read()
-    if len(data) < size:
-        raise truncated(f"it has {len(data) + 12} of its {size + 12} bytes")
-    chunks = list(_chunks(data[:size]))
-    found = dict(chunks)
-    extended = found.get(b"VP8X", b"\0")
-    has_alpha, durations, plays = bool(extended[0] & _ALPHA), None, 0
-    if extended[0] & _ANIMATION:
-        stored = [body for kind, body in chunks if kind == b"ANMF"]
-        width, height = (value + 1 for value in _triples(extended[4:10]))
-        check_size(width, height, len(stored), max_pixels)
-        patches = (_patch(body, width * height) for body in stored)
-        frames = animation.compose(patches, (len(stored), height, width, 4), np.dtype("u1"))
+def read(file: BinaryIO, source: Source) -> Image:
+    data = file.read()
+    if len(data) < (size := int.from_bytes(data[4:8], "little") + 8):
+        raise truncated(f"it has {len(data)} of its {size} bytes")
+    chunks = list(_chunks(data[12:size]))
+    found, stored = dict(chunks), [body for kind, body in chunks if kind == b"ANMF"]
+    (width, height), has_alpha = _canvas(found)
+    check_size(width, height, len(stored) or 1, source.max_pixels)
+    durations, plays = None, 0
+    if stored:
+        shape = (len(stored), height, width, 4)
+        frames = animation.compose(
+            (_patch(body, width * height) for body in stored), shape, np.dtype("u1")
+        )
         frames = frames if has_alpha else animation.without_opaque_alpha(frames)
         durations = tuple(float(_triples(body[12:15])[0]) for body in stored)
         plays = int.from_bytes(found[b"ANIM"][4:6], "little")
     else:
-        frames = _decode(found, max_pixels, has_alpha)[None]
+        frames = imagecodecs.webp_decode(data, hasalpha=has_alpha)[None]
     exif = found[b"EXIF"].removeprefix(b"Exif\0\0") if b"EXIF" in found else None
     metadata = Metadata(found.get(b"ICCP"), exif, found.get(b"XMP "), None, None, durations, plays)
     known = {b"VP8X", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP ", *_PICTURE}
@@ -77,25 +81,30 @@ def _container(flags: int, width: int, height: int, chunks: bytes) -> bytes:
     return _chunk(b"RIFF", b"WEBP" + chunks)
 
 
-def _decode(chunks: dict[bytes, bytes], max_pixels: int, has_alpha: bool = False) -> Pixels:
+def _canvas(chunks: dict[bytes, bytes]) -> tuple[list[int], bool]:
+    """The width and the height, and whether there is alpha."""
+    fields = int.from_bytes(chunks.get(b"VP8L", b"")[1:5], "little")
+    has_alpha = bool(fields >> 28 & 1) or b"ALPH" in chunks
+    if extended := chunks.get(b"VP8X"):
+        return [side + 1 for side in _triples(extended[4:10])], has_alpha or bool(
+            extended[0] & _ALPHA
+        )
     if b"VP8L" in chunks:
-        fields = int.from_bytes(chunks[b"VP8L"][1:5], "little")
-        width, height = (fields & 0x3FFF) + 1, (fields >> 14 & 0x3FFF) + 1
-        has_alpha |= bool(fields >> 28 & 1)
-    elif b"VP8 " in chunks:
-        width, height = (side & 0x3FFF for side in struct.unpack_from("<HH", chunks[b"VP8 "], 6))
-        has_alpha |= b"ALPH" in chunks
-    else:
+        return [(fields & 0x3FFF) + 1, (fields >> 14 & 0x3FFF) + 1], has_alpha
+    if b"VP8 " not in chunks:
         raise damaged("it holds no picture")
-    check_size(width, height, 1, max_pixels)
-    picture = b"".join(_chunk(kind, chunks[kind]) for kind in _PICTURE if kind in chunks)
-    still = _container(_ALPHA * has_alpha, width, height, picture)
-    return imagecodecs.webp_decode(still, hasalpha=has_alpha)
+    return [side & 0x3FFF for side in struct.unpack_from("<HH", chunks[b"VP8 "], 6)], has_alpha
 
 
 def _patch(body: bytes, max_pixels: int) -> animation.Patch:
-    (left, top), flags = _triples(body[:6]), body[15]
-    pixels = _decode(dict(_chunks(body[16:])), max_pixels)
+    (left, top), flags, chunks = _triples(body[:6]), body[15], dict(_chunks(body[16:]))
+    (width, height), has_alpha = _canvas(
+        {kind: chunks[kind] for kind in _PICTURE if kind in chunks}
+    )
+    check_size(width, height, 1, max_pixels)
+    pixels = imagecodecs.webp_decode(
+        _container(_ALPHA * has_alpha, width, height, body[16:]), hasalpha=has_alpha
+    )
     disposal: animation.Disposal = "clear" if flags & _DISPOSE else "keep"
     return animation.Patch(pixels, 2 * top, 2 * left, not flags & _NO_BLENDING, disposal)
 

@@ -1,0 +1,126 @@
+"""Applying steps to pixels of which some are no-data or transparent, on any device.
+
+A step that takes a mask gets one. Any other that looks beyond its own pixel works on holes that
+are filled from their neighbours. What a result has in the holes is of no account.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpufilt.batch.fusion import apply_steps
+from gpufilt.batch.steps import Step, Warn
+from gpufilt.core.arrays import Array, library
+from gpufilt.core.dtypes import float_result, limits
+from gpufilt.core.layout import find_layout
+from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Outline
+from gpufilt.engine.statistics import align_mask, spanned_axes
+from gpufilt.io import Part
+from gpufilt.io.nodata import filled
+
+
+def reach_with_holes(step: Step, reach: Reach) -> Reach:
+    """A hole's filling comes from up to twice as far as the valid pixel that needs it."""
+    if step.takes_masked:
+        return reach
+    wide = tuple(3 * reach.farthest for _ in reach.before)
+    return Reach(wide, wide)
+
+
+def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn | None) -> Array:
+    """``images`` is the part's array, on the device that is to filter it."""
+    axis, levels = part.channel_axis, part.levels
+    if part.mask is None and part.weights is None:
+        return apply_steps(steps, images, axis, levels, warn)
+    xp = library(images)
+    mask = None if part.mask is None else xp.asarray(np.ascontiguousarray(part.mask))
+    weights = None if part.weights is None else xp.asarray(np.ascontiguousarray(part.weights))
+    if mask is not None:  # The no-data value may lie beyond the grey scale.
+        images = xp.where(mask, images, images.dtype.type(0))
+    for step in steps:
+        is_single = step.times == "root" or (weights is None and step.takes_masked)
+        for once in [step] if is_single else [replace(step, times=1)] * int(step.times):
+            before = images
+            if once.projects:
+                images = _projected(once, images, mask, warn)
+                mask = mask if mask is None else mask.any(once.arguments["axis"])
+                weights = weights if weights is None else weights.max(once.arguments["axis"])
+            elif weights is not None and _averages(once):
+                images = _weighed(once, images, weights if mask is None else weights * mask, axis)
+            else:
+                images, once = (images, once) if mask is None else _masked(once, images, mask, axis)
+                images = apply_steps((once,), images, axis, levels, warn)
+            if not once.projects and images.shape != before.shape:  # It merged the channels.
+                mask = mask if mask is None else mask.all(-1).reshape(images.shape)
+                weights = weights if weights is None else weights.reshape(images.shape)
+            levels = levels if images.dtype == before.dtype else None
+    return images
+
+
+def _masked(step: Step, images: Array, mask: Array, axis: int | None) -> tuple[Array, Step]:
+    xp, layout = library(images), find_layout(images.shape, axis, axes=step.spatial_dims)
+    if images.dtype.kind == "f" and step.takes("nan_policy") and "nan_policy" in step.arguments:
+        return xp.where(mask, images, images.dtype.type(np.nan)), step
+    has_window = step.takes("nan_policy")
+    if step.takes("mask") and not (step.bound and has_window):
+        if (own := step.keywords.get("mask")) is not None:
+            mask = mask & (align_mask(xp.asarray(own), layout) != 0)
+        if step.reach is None:  # An image that is all holes has nothing to count, or to lose.
+            mask = mask | ~mask.any(spanned_axes(layout, False), keepdims=True)
+        return images, step.with_arguments(mask=mask)
+    if step.takes_masked and not has_window:
+        return images, step
+    distance = None if step.reach is None or step.wraps else step.reach.farthest
+    return filled(images, mask, layout.image_axes, distance), step
+
+
+def _averages(step: Step) -> bool:
+    if step.operation is None or step.operation.own or step.times == "root":
+        return False
+    if step.name in ("correlate", "convolve"):
+        weights = np.asarray(step.keywords["weights"])
+        return weights.dtype.kind in "fiu" and weights.min() >= 0 and abs(weights.sum() - 1) < 1e-4
+    return step.name in ("mean", "gaussian") and not np.any(step.arguments.get("order", 0))
+
+
+def _weighed(step: Step, images: Array, weights: Array, axis: int | None) -> Array:
+    """The average of colour times alpha, over that of alpha."""
+    xp, plan = library(images), step.plan(Outline(images, images.shape, images.dtype), axis, None)
+    assert plan is not None
+    dtype, wide = plan.work.dtype, float_result(images.dtype)
+    wide = np.promote_types(wide, np.float32)
+    weights, floats = weights.astype(wide), step.with_arguments(dtype=wide.name)
+    total = floats.apply(images.astype(wide) * weights, axis)
+    outside = {"cval": 1} if step.takes("cval") else {}  # What lies outside is opaque.
+    share = floats.with_arguments(**outside).apply(weights, axis)
+    mean = total / xp.where(share > 0, share, wide.type(1))
+    return (
+        mean.astype(dtype)
+        if dtype.kind == "f"
+        else xp.rint(mean).clip(*limits(dtype)).astype(dtype)
+    )
+
+
+def _projected(step: Step, images: Array, mask: Array, warn: Warn | None) -> Array:
+    if mask is None:
+        return apply_steps((step,), images, None, None, warn)
+    xp, how, axis = library(images), step.arguments.get("how", "max"), step.arguments["axis"]
+    low, high = (-np.inf, np.inf) if images.dtype.kind == "f" else limits(images.dtype)
+    count = mask.sum(axis, keepdims=True)
+    if how == "median":  # Holes go to either end in turn, which leaves the middle where it is.
+        turn = (xp.cumsum(~mask, axis) + count) % 2 == 1
+        neutral = xp.where(turn, images.dtype.type(high), images.dtype.type(low))
+    elif how in ("mean", "std"):
+        total = xp.where(mask, images, 0).sum(axis, np.float64, keepdims=True)
+        neutral = total / xp.maximum(count, 1)
+        step = step.with_arguments(
+            dtype=step.arguments.get("dtype") or float_result(images.dtype).name
+        )
+    else:
+        neutral = images.dtype.type({"max": low, "min": high, "sum": 0}[how])
+    result = step.apply(xp.where(mask, images, neutral), None)
+    if how == "std":
+        scale = xp.sqrt(images.shape[axis] / xp.maximum(count, 1)).reshape(result.shape)
+        return (result * scale).astype(result.dtype)
+    return result
