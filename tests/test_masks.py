@@ -23,6 +23,7 @@ def as_if_nan(function, image, mask, **keywords):
 def test_is_as_if_the_others_were_nan(rng, monkeypatch, name):
     monkeypatch.setattr(tiling, "_HOST_BUDGET", 5000)
     images, mask = random_image(rng, (2, 30, 41), "uint8"), rng.random((30, 41)) < 0.6
+    mask[8:25] = True  # some bands have no holes
     function, keywords = getattr(gf, name), dict(operations()[name].example, mode="wrap")
     result = function(images, mask=mask, **keywords)
     assert result.dtype == function(images, **keywords).dtype

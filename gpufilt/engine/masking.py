@@ -69,7 +69,11 @@ def run_masked(
             if block.shape[2:] != target.shape[2:] or not is_clean(target):
                 found = empty(source, (*target.shape[:2], *block.shape[2:]), result.dtype)
             place = Region((tile.inner[1].start,), (rows.start,), images)
-            method(block, own, found, place)
+            # Weighted sums round differently with holes, so theirs must not depend on the band.
+            if (picks or direct) and not on_gpu(own) and own.view(bool).all():
+                run_stages([stage._replace(border=border.unkept())], block, found, place)
+            else:
+                method(block, own, found, place)
             if found is not target:
                 target[...] = found[:, :, *tile.inner[2:]]
         if then is not None:

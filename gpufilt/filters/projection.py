@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core import checks
-from gpufilt.core.arrays import Array, clean, empty, library
+from gpufilt.core.arrays import Array, clean, empty, library, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result, supported, working
 from gpufilt.core.registry import along_an_axis
@@ -62,9 +62,9 @@ def project(
         raise ValueError(f"images have nothing to project along axis={axis}, in shape {shape}")
     if math.prod(shape[axis + 1 :]) < _LEAST_ROW:
         images, axis = library(images).moveaxis(images, axis, 0), 0
-    width = 1
+    width = 1  # a CPU fetches long rows best, and a GPU's tiles are several rows high
     for side in kept[axis:][::-1]:
-        width *= side if width < _LEAST_ROW else 1
+        width *= side if width < _LEAST_ROW or not on_gpu(images) else 1
     source = clean(images.astype(working(own), copy=False))
     source = source.reshape(math.prod(kept[:axis]), count, -1, width, 1)
     result = empty(source, (len(source), 1, *source.shape[2:]), working(result_type))
