@@ -1,6 +1,6 @@
 """Equalization that adapts to the neighbourhood: in a sliding window, or in tiles."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -25,8 +25,10 @@ from gpufilt.core.greyscale import GreyScale, ValueRange
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window, whole_image
+from gpufilt.core.space import spatial_dims_of
 from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.engine.chains import run_stages
+from gpufilt.engine.extension import as_images
 from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Compute, Stage
 from gpufilt.engine.statistics import (
@@ -38,6 +40,7 @@ from gpufilt.engine.statistics import (
     run_statistics,
     table_bytes,
 )
+from gpufilt.filters.tone.adaptive_volumes import equalize_blocks, equalize_by_counting
 from gpufilt.filters.tone.binning import (
     TOPIC,
     Binning,
@@ -78,17 +81,20 @@ def _in_windows(
     region: Region,
 ) -> None:
     xp, known = library(source), {name: item[region.images] for name, item in known.items()}
-    fills, (count, _, _, channels) = None, source.shape
+    fills, (count, *_, channels) = None, source.shape
     if "constant" in border.modes:
         constant = xp.full((count, 1, 1, channels), border.cval, source.dtype)
         fills = bins.to_levels(
             xp.minimum(constant, bins.levels - 1) if bins.is_plain else constant, known
         )
-    levels = bins.to_levels(source, known)
+    levels = bins.to_levels(as_images(source), known).reshape(source.shape)
     equalized = result if bins.is_plain else empty(source, result.shape, levels.dtype)
-    equalize_windows(levels, equalized, window, bins.levels, border, fills, region)
+    equalize = (
+        equalize_by_counting if source.ndim == 5 or border.shrinks_partly else equalize_windows
+    )
+    equalize(levels, equalized, window, bins.levels, border, fills, region)
     if not bins.is_plain:
-        bins.from_levels(equalized, result)
+        bins.from_levels(as_images(equalized), as_images(result))
 
 
 @operation(TOPIC, "same", one_window, {"size": 9})
@@ -103,6 +109,7 @@ def local_equalize(
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -122,9 +129,9 @@ def local_equalize(
     >>> gf.local_equalize(np.array([[50, 52, 51, 200, 202, 201]], np.uint8), (1, 3))
     array([[170, 255,  85, 170, 255, 170]], dtype=uint8)
     """
-    call = toning_call(images, channel_axis, out, luminance)
-    bins, window = _binning(call.dtype, levels, value_range), parse_window(size)
-    border = parse_border(mode, cval, exact=call.dtype, partial=True)
+    call = toning_call(images, channel_axis, out, luminance, spatial_dims, flat=False)
+    bins, window = _binning(call.dtype, levels, value_range), parse_window(size, axes=call.axes)
+    border = parse_border(mode, cval, exact=call.dtype, partial=True, axes=call.axes)
     result_type, reach = same_result(call.dtype, dtype), window.reach
     if bins.scale is not None:
         compute = _checked(bins, luminance, partial(_in_windows, bins, window, border, {}))
@@ -166,9 +173,7 @@ def _ranked(levels: Array, count: int) -> tuple[Array, Array]:
     return ranks, meanings
 
 
-def _in_tiles(
-    bins: Binning, tiling: TileGrid, limit: float, source: Array, result: Array, region: Region
-) -> None:
+def _in_tiles(tiling: TileGrid, limit: float, bins: Binning, source: Array, result: Array) -> None:
     _, rows, _, channels = source.shape
     # Tables only need entries for the levels that occur, if the pixels are fewer than the levels.
     ranked = bins.outnumbers(pixels_of(source))
@@ -193,25 +198,55 @@ def _in_tiles(
             bins.from_levels(blended, into)
 
 
-def _in_bins(
-    levels: Binning,
-    count: int,
+def _in_blocks(
+    slices: int,
+    layers: int,
     tiling: TileGrid,
     limit: float,
+    bins: Binning,
     source: Array,
     result: Array,
-    region: Region,
 ) -> None:
-    """``_in_tiles`` on a coarser scale, whose ends are those of ``levels``."""
+    """``_in_tiles`` for volumes, whose slices come one below the other."""
+    shape = slices, -1, *source.shape[2:]
+    row_bytes = 4 * table_length(bins.levels) * tiling.columns * source.shape[-1]
+    held = min(max(table_bytes(source) // row_bytes, 2), tiling.rows)
+    for index in range(len(source)):
+        part, into = source[index : index + 1], result[index : index + 1]
+        levels = bins.to_levels(part, reduce_planes(bins.reductions(), part, None, {}))
+        blended = into if bins.is_plain else library(part).empty_like(levels)
+        volumes = levels.reshape(shape), blended.reshape(shape)
+        for band in _bands(tiling, held, source.shape[1] // slices):
+            equalize_blocks(*volumes, layers, tiling, bins.levels, limit, band)
+        if not bins.is_plain:
+            bins.from_levels(blended, into)
+
+
+def _in_bins(
+    equalize: Callable[[Binning, Array, Array], None],
+    count: int,
+    levels: Binning,
+    source: Array,
+    result: Array,
+) -> None:
+    """``equalize`` on a coarser scale, whose ends are those of ``levels``."""
     xp, fine = library(source), levels.levels
     dtype = np.min_scalar_type(count - 1)
     binned, equalized = (empty(source, source.shape, dtype) for _ in range(2))
     table = (xp.arange(fine) * count // fine).astype(dtype)
     look_up(source, binned, levels.of(source, {}), table.reshape(1, 1, -1))
     coarse = Binning(dtype, count, GreyScale(0, count - 1, checked=True))
-    _in_tiles(coarse, tiling, limit, binned, equalized, region)
+    equalize(coarse, binned, equalized)
     table = levels.integers((2 * xp.arange(count) * (fine - 1) + count - 1) // (2 * count - 2))
     look_up(equalized, result, Bins(count), table.reshape(1, 1, -1))
+
+
+def _tile_counts(tiles: Size, axes: int) -> tuple[int, ...]:
+    """For slices, rows and columns. Unless there are three, a tile goes through all slices."""
+    if axes == 1 and tiles == (8, 8):  # the default
+        tiles = 8
+    own = spatial_dims_of({"tiles": tiles}) if axes == 3 else axes
+    return (1, *parse_window(tiles, name="tiles", axes=own).shape)[-3:]
 
 
 @operation(TOPIC, "same", whole_image, {"tiles": (3, 4)})
@@ -226,6 +261,7 @@ def clahe(
     levels: int | None = None,
     value_range: ValueRange | None = None,
     dtype: DTypeLike | None = None,
+    spatial_dims: int | None = None,
     channel_axis: ChannelAxis = "auto",
     out: Array = None,
 ) -> Array:
@@ -240,6 +276,7 @@ def clahe(
     tiles : int or (rows, columns)
         How many tiles there are. An image that they do not divide is mirrored below and to the
         right.
+        In a volume they go through all slices, unless a third entry comes first.
     clip_limit : float
         The most that a level may count, as a multiple of the mean count, as in OpenCV. 0 sets no
         limit.
@@ -252,20 +289,23 @@ def clahe(
     >>> gf.clahe(np.array([[50, 52, 51, 53]], np.uint8), tiles=1, clip_limit=0)
     array([[ 64, 191, 128, 255]], dtype=uint8)
     """
-    call = toning_call(images, channel_axis, out, luminance)
+    call = toning_call(images, channel_axis, out, luminance, spatial_dims)
     bins = None if bins is None else checks.integer("bins", bins, 2, _MOST_LEVELS)
     if call.dtype.kind == "f" and bins is not None:
         if levels not in (None, bins):
             raise ValueError(f"for floats, levels={levels} and bins={bins} are one thing; give one")
         levels = bins
-    binning, grid = _binning(call.dtype, levels, value_range), parse_window(tiles, name="tiles")
-    limit, (_, rows, columns, _) = checks.number("clip_limit", clip_limit, 0), call.layout.planes
-    down, across = grid.shape
+    binning = _binning(call.dtype, levels, value_range)
+    limit = checks.number("clip_limit", clip_limit, 0)
+    layers, down, across = _tile_counts(tiles, call.axes)
+    slices, rows, columns = (1, 1, *(call.layout.shape[at] for at in call.layout.image_axes))[-3:]
     tiling = TileGrid(down, across, -(-rows // down), -(-columns // across))
-    if tiling.height * tiling.width > _LARGEST_TILE:
+    if -(-slices // layers) * tiling.height * tiling.width > _LARGEST_TILE:
         raise ValueError(f"tiles={tiles!r} is too few: a tile may have {_LARGEST_TILE} pixels")
-    compute: Compute = partial(_in_tiles, binning, tiling, limit)
+    equalize = partial(_in_tiles, tiling, limit)
+    if call.axes == 3:
+        equalize = partial(_in_blocks, slices, layers, tiling, limit)
     if bins is not None and bins < binning.levels:
-        compute = partial(_in_bins, binning, bins, tiling, limit)
-    compute = _checked(binning, luminance, compute)
+        equalize = partial(_in_bins, equalize, bins)
+    compute = _checked(binning, luminance, lambda x, result, _: equalize(binning, x, result))
     return call.run(Stage(compute, same_result(call.dtype, dtype), is_whole=True))
