@@ -38,7 +38,8 @@ def command(
 
 
 def _label(operation: Operation) -> str:
-    return operation.name.replace("_", "-") if operation.is_step else f"{operation.name} *"
+    is_step = operation.is_step or operation.projects
+    return operation.name.replace("_", "-") if is_step else f"{operation.name} *"
 
 
 def _place(operation: Operation) -> tuple[str, int]:
@@ -71,7 +72,7 @@ def _description(operation: Operation) -> list[str]:
     for parameter in parameters.values():
         kind, text = explained.get(parameter.name, ("", ""))
         lines += _entry(_heading(parameter), kind, text)
-    if not operation.is_step:
+    if not (operation.is_step or operation.projects):
         return [*lines, "", f"It is no step; call it from Python as gpufilt.{operation.name}."]
     lines += _entry("times=1", "int or 'root'", "Repeat the step; 'root', until nothing changes.")
     example = {name: parameters[name].accept(value) for name, value in operation.example.items()}

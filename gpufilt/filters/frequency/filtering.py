@@ -60,7 +60,7 @@ def frequency_filter(
 
     Parameters
     ----------
-    transfer : Transfer, str or 2-D array
+    transfer : Transfer, str or array
         An object of `gpufilt.transfer`; its text, such as 'lowpass(0.1)*motion(9;45)'; or real or
         complex gains in the transformed grid's shape, centred as by ``fftshift``.
     mode : {'reflect', 'mirror', 'nearest', 'wrap', 'constant'}
@@ -290,6 +290,7 @@ def fft_notch(
     ----------
     frequencies : (f_row, f_col), or a list of them
         In cycles per pixel, each from -0.5 to 0.5.
+        A volume's are (f_slice, f_row, f_col).
     width : float
         The cutoff of each highpass, in cycles per pixel.
     shape : {'ideal', 'butterworth', 'gaussian'}

@@ -1,5 +1,6 @@
-"""A rank under a mask, by a network that reads the mask itself and keeps the pixels' type."""
+"""A rank of integers under a mask, by a network that reads the mask and keeps their type."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ from gpufilt.backends.primitives.programs import run_window
 from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import DType, limits
+from gpufilt.core.dtypes import limits
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
 from gpufilt.engine.masking import Direct
@@ -27,11 +28,11 @@ def masked_network(images: Array, window: Window, rank: Rank, border: Border) ->
     On a GPU they take the tiled kernel, which has one input. And ``cval`` would be the mask's too.
     """
     is_small = window.area <= _LARGEST_AREA and max(window.shape) <= _LONGEST_SIDE
-    if on_gpu(images) or not is_small or "constant" in border.modes:
+    if images.dtype.kind == "f" or on_gpu(images) or not is_small or "constant" in border.modes:
         return None
     group, carries = sharing(window, False)
-    arguments = window, rank, min(group, 4), border.omit_nan
-    program = WindowProgram(_among_marked, arguments, propagate_nan=False, carries=carries)
+    arguments = window, rank, min(group, 4)
+    program = WindowProgram(_among_marked, arguments, carries=carries)
     return partial(_run, program, border.unkept())
 
 
@@ -41,41 +42,29 @@ def _run(
     run_window([source, marks], [result], program, border, region=at)
 
 
+@dataclass(frozen=True)
 class _Holed:
-    """Taps that give the greatest key where the mask is false, so that those sort last."""
+    """Taps that give the greatest value where the mask is false, so that those sort last."""
 
-    def __init__(self, taps: Taps, marks: Taps) -> None:
-        self.taps, self.marks, self.rows = taps, marks, taps.rows
-        greatest = limits(taps.staged)[1]
-        self.last = taps.tracer.record("constant", taps.staged.name, (), greatest, taps.is_key)
+    taps: Taps
+    marks: Taps
 
-    def __getitem__(self, offsets: tuple[int, ...]) -> Value:
-        return where(self.marks[offsets] != 0, self.taps[offsets], self.last)
+    def __getitem__(self, offsets: Any) -> Value:
+        pixel, mark = self.taps[offsets], self.marks[offsets].astype(self.taps.staged)
+        if pixel.dtype.kind == "u":
+            return pixel | (mark - 1)
+        return where(mark != 0, pixel, limits(pixel.dtype)[1])
 
 
-def _among_marked(
-    taps: Taps, marks: Taps, window: Window, rank: Rank, group: int, omits: bool
-) -> list[Value]:
+def _among_marked(taps: Taps, marks: Taps, window: Window, rank: Rank, group: int) -> list[Value]:
     holed: Any = _Holed(taps, marks)
     front, outputs = [0] * (len(window.shape) - 2), []
     for row, values in enumerate(sorted_ranks(holed, window, 0, rank.among(window.area), group)):
-        pixel, counted = taps[*front, row, 0], lines_of(marks, window, row)
-        left = _count(counted, taps.staged)
-        if taps.is_key:
-            lines = zip(lines_of(taps, window, row), counted, strict=True)
-            nans = [
-                [x.is_nan() & (mark != 0) for x, mark in zip(*line, strict=True)] for line in lines
-            ]
-            spoilt = _count(nans, taps.staged)
-            picked = among_those_left(values, rank, window.area, left - spoilt if omits else left)
-            picked = picked if omits else where(spoilt > 0, holed.last, picked)
-        else:
-            picked = among_those_left(values, rank, window.area, left)
-            picked = picked if window.holds_centre else where(left > 0, picked, pixel)
-        outputs.append(where(marks[*front, row, 0] != 0, picked, pixel))
+        # Line by line, as neighbours share those, and in lanes as wide as the pixels'.
+        lines = [total(line) for line in lines_of(marks, window, row)]
+        left = total(lines).astype(f"i{taps.staged.itemsize}")
+        counts = marks[*front, row, 0] != 0
+        counts = counts if window.holds_centre else counts & (left > 0)
+        picked = among_those_left(values, rank, window.area, left)
+        outputs.append(where(counts, picked, taps[*front, row, 0]))
     return outputs
-
-
-def _count(lines: list[list[Value]], like: DType) -> Value:
-    """Line by line, as neighbours share those, and in lanes as wide as the pixels'."""
-    return total([total([flag.astype(f"i{like.itemsize}") for flag in line]) for line in lines])

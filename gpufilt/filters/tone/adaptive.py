@@ -273,7 +273,7 @@ def clahe(
 
     Parameters
     ----------
-    tiles : int or (rows, columns)
+    tiles : int, (rows, columns) or (slices, rows, columns)
         How many tiles there are. An image that they do not divide is mirrored below and to the
         right.
         In a volume they go through all slices, unless a third entry comes first.
