@@ -1,22 +1,29 @@
-"""How well denoise and diagnose do on photographs that they were not tuned on."""
+"""How well the denoisers and deconvolvers do."""
 
 import argparse
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 import gpufilt as gf
-from benchmarks import timing
+from benchmarks.cameras import Photograph
 from benchmarks.peers import ndimage, signal, skimage
+from benchmarks.restoration import (
+    deconvolution,
+    grey,
+    middle,
+    named_denoisers,
+    psnr,
+    real_noise,
+    table,
+)
 from gpufilt.diagnosis.findings import KINDS
 
-Photograph: TypeAlias = np.ndarray[Any, Any]
-
-# Every constant of the diagnosis was chosen on the first set. Figures come from the second.
+# The constants for impulses, stripes and white noise were chosen on the first set.
 TUNING = (
     "astronaut",
     "brick",
@@ -41,7 +48,6 @@ REPORTING = (
 )
 
 _SIDE = 512
-_CLEAN_TARGET = 38
 
 
 class Noise(NamedTuple):
@@ -117,18 +123,13 @@ PEERS = {
 }
 
 
-def _psnr(clean: Photograph, result: Photograph) -> float:
-    error = np.mean((np.clip(np.rint(result.astype(float)), 0, 255) - clean) ** 2)
-    return 10 * math.log10(255**2 / error) if error else math.inf
-
-
 def trial(clean: Photograph, noise: Noise, seed: int, with_peers: bool) -> Trial:
     noisy = noise.add(clean, seed=seed)
-    scores = {"denoise": _psnr(clean, gf.denoise(noisy))}
+    scores = {"denoise": psnr(clean, gf.denoise(noisy))}
     if noise.kinds:
-        scores["baseline"] = max(_psnr(clean, result) for result in _baselines(noisy))
+        scores["baseline"] = max(psnr(clean, result) for result in _baselines(noisy))
     if with_peers and noise.kinds in (("additive",), ("signal-dependent",)):
-        scores |= {name: _psnr(clean, method(noisy)) for name, method in PEERS.items()}
+        scores |= {name: psnr(clean, method(noisy)) for name, method in PEERS.items()}
     return Trial(scores, gf.diagnose(noisy).kinds)
 
 
@@ -142,21 +143,7 @@ def photographs(folder: Path | None) -> dict[str, Photograph]:
             is_plain = image.pixels.dtype == np.uint8 and image.axes in ("YX", "YXS")
             if is_plain and image.colour in ("grey", "rgb") and not image.extras:
                 found[path.stem] = image.pixels
-    return {name: _middle(image) for name, image in found.items()}
-
-
-def _middle(image: Photograph) -> Photograph:
-    top, left = (max(length - _SIDE, 0) // 2 for length in image.shape[:2])
-    return image[top : top + _SIDE, left : left + _SIDE].copy()
-
-
-def _grey(image: Photograph) -> Photograph:
-    return np.rint(image @ (0.299, 0.587, 0.114)).astype(np.uint8)
-
-
-def _table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    lines = [heading, ["---", *["---:"] * (len(heading) - 1)], *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"
+    return {name: middle(image, _SIDE) for name, image in found.items()}
 
 
 def _mean_margin(trials: Sequence[Trial], method: str = "denoise") -> str:
@@ -173,7 +160,7 @@ def report(images: dict[str, Photograph]) -> Iterator[str]:
         for seed, image in enumerate(images.values()):
             own.append(trial(image, noise, seed, with_peers=True))
             if image.ndim == 3:
-                turned.append(trial(_grey(image), noise, seed, with_peers=False))
+                turned.append(trial(grey(image), noise, seed, with_peers=False))
             greys.append(turned[-1] if image.ndim == 3 else own[-1])
         every = own + turned
         counts = [sum(kind in item.kinds for item in every) for kind in KINDS]
@@ -189,44 +176,37 @@ def report(images: dict[str, Photograph]) -> Iterator[str]:
         peers = (_mean_margin(own, method) for method in PEERS)
         margins.append([noise.name, f"{baseline:.1f}", f"{noise.target:+g}", *ours, *peers])
     heading = ["Noise", "Baseline, dB", "Target", "`denoise`", "In grey", "Worst"]
-    yield _table([*heading, *map(str.capitalize, PEERS)], margins)
+    yield table([*heading, *map(str.capitalize, PEERS)], margins)
+    changed = [score for score in untouched if score < math.inf] or [math.inf]
     yield (
         f"Of {len(untouched)} clean photographs, {untouched.count(math.inf)} come back unchanged; "
-        f"{sum(score < _CLEAN_TARGET for score in untouched)} fall below {_CLEAN_TARGET} dB.\n"
+        f"the others at {np.mean(changed):.1f} dB on average, and {min(changed):.1f} at worst.\n"
     )
-    yield _table(
-        ["Noise added", "Nothing", *map(str.capitalize, KINDS), "Exactly right"], confusion
-    )
-
-
-def report_times(image: Photograph) -> str:
-    """Seconds per megapixel, for a colour photograph and for its grey version."""
-    methods: dict[str, Any] = {"`denoise`": gf.denoise, "`diagnose` alone": gf.diagnose, **PEERS}
-    rows = []
-    for label, clean in (("grey", _grey(image)), ("RGB", image)):
-        runs = [
-            partial(method, gf.add_noise(clean, scale=25, seed=0)) for method in methods.values()
-        ]
-        for warm_up in runs:
-            warm_up()
-        megapixels = clean.shape[0] * clean.shape[1] / 1e6
-        seconds = timing.best_times(runs, rounds=3)
-        rows.append([label, *(f"{taken / megapixels:.2f}" for taken in seconds)])
-    return _table(["Seconds per megapixel", *map(str.capitalize, methods)], rows)
+    yield table(["Noise added", "Nothing", *map(str.capitalize, KINDS), "Exactly right"], confusion)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="more clean photographs")
-    folder = parser.parse_args(arguments).folder
+    parser.add_argument("--pairs", type=Path, help="a folder of NAME_real and NAME_mean files")
+    parser.add_argument("--blurs", type=Path, help="a .npz file of point spread functions")
+    parser.add_argument("--only", choices=("real", "synthetic", "named", "blur"), help="one part")
+    given = parser.parse_args(arguments)
     try:
-        images = photographs(folder)
+        images = photographs(given.folder)
     except OSError as error:
         parser.error(str(error))
     print(f"Photographs: {', '.join(images)}\n", flush=True)
-    for part in report(images):
-        print(part, flush=True)
-    print(report_times(images["immunohistochemistry"]))
+    listed = list(images.values())
+    parts: dict[str, Callable[[], Iterable[str]]] = {
+        "real": lambda: [real_noise(listed, given.pairs)],
+        "synthetic": lambda: report(images),
+        "named": lambda: [named_denoisers(listed)],
+        "blur": lambda: [deconvolution(listed, given.blurs)],
+    }
+    for name in [given.only] if given.only else parts:
+        for text in parts[name]():
+            print(text, flush=True)
 
 
 if __name__ == "__main__":

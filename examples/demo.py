@@ -1,5 +1,6 @@
-"""Put noise on real photographs, filter the folder on the command line, and show the result."""
+"""Give photographs a camera's noise, clean the folder on the command line, and show the result."""
 
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,8 @@ import gpufilt as gf
 
 PHOTOGRAPHS = {"astronaut": (30, 100), "camera": (60, 150), "coffee": (40, 170)}
 """Each with the corner of the part that the picture shows."""
-STEP = "generalized-max-median:size=5,r=2"
+STEP = "denoise"
+ELECTRONS = 120  # in a white pixel
 SIDE, CAPTION = 256, 28
 
 
@@ -20,7 +22,7 @@ def main(folder: Path) -> None:
     noisy, clean = folder / "noisy", folder / "clean"
     noisy.mkdir(parents=True, exist_ok=True)
     for seed, name in enumerate(PHOTOGRAPHS):
-        spoiled = gf.add_impulse_noise(getattr(data, name)(), 0.04, salt=0.2, seed=seed)
+        spoiled = in_dim_light(getattr(data, name)(), seed)
         gf.write_image(noisy / f"{name}.png", spoiled)
 
     command = ["gpufilt", "run", str(noisy), "-o", str(clean), "-f", STEP, "--overwrite"]
@@ -28,9 +30,28 @@ def main(folder: Path) -> None:
     subprocess.run([sys.executable, "-m", *command], check=True)
 
     picture = folder / "before-and-after.png"
-    rows = [row_of(noisy, "Before: 4% impulse noise"), row_of(clean, f"After: {STEP}")]
+    rows = [
+        row_of(noisy, "Before: a simulated camera in dim light"),
+        row_of(clean, f"After: {STEP}"),
+    ]
     gf.write_image(picture, np.vstack(rows))
     print(f"The before-and-after picture is {picture}")
+
+
+def in_dim_light(scene: np.ndarray, seed: int) -> np.ndarray:
+    """Shot and read noise on a colour sensor, demosaicking, a tone curve and JPEG."""
+    rng, light = np.random.default_rng(seed), ELECTRONS * (scene / 255) ** 2.2
+    raw = rng.normal(rng.poisson(light), 1)
+    if raw.ndim == 3:
+        # Each pixel sees one colour. Red and blue are interpolated as differences from green.
+        sites = (np.indices(raw.shape[:2]) % 2).sum(axis=0)[..., None] == np.arange(3)
+        cross, tent = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]), np.outer([1, 2, 1], [1, 2, 1])
+        green = gf.convolve((raw * sites)[..., 1:2], cross / 4, mode="mirror")
+        raw = green + gf.convolve((raw - green) * sites, tent / 4, mode="mirror")
+    toned = np.rint(255 * (raw / ELECTRONS).clip(0, 1) ** (1 / 2.2)).astype(np.uint8)
+    file = io.BytesIO()
+    Image.fromarray(toned).save(file, "JPEG", quality=92)
+    return np.array(Image.open(file))
 
 
 def row_of(folder: Path, caption: str) -> np.ndarray:

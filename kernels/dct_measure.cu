@@ -32,7 +32,8 @@ __global__ void __launch_bounds__(measure_threads)
 
   f64 low = f64(*line), high = low, left_corner = 0, right_corner = 0;
   bool flat = false, left_flat = false, right_flat = false;
-  int equal = 0;
+  int equal = 0, equal_above = 0;
+  Pack<f64, 8> above = {};
 #pragma unroll 1
   for (int row = 0; row < 8; ++row, line += planes.width()) {
     Pack<f64, 8> values;
@@ -41,7 +42,9 @@ __global__ void __launch_bounds__(measure_threads)
       values.at[i] = f64(line[i * planes.channels]);
       low = lesser(values.at[i], low), high = greater(values.at[i], high);
       if (i) equal += values.at[i] == values.at[i - 1];
+      if (row) equal_above += values.at[i] == above.at[i];
     }
+    above = values;
     if (row == 0 || row == 5) {
       left_corner = values.at[0], right_corner = values.at[5];
       left_flat = right_flat = true;
@@ -79,5 +82,5 @@ __global__ void __launch_bounds__(measure_threads)
   result[block_least * stride] = low;
   result[block_greatest * stride] = high;
   result[flat_corner * stride] = flat;
-  result[ties * stride] = equal;
+  result[ties * stride] = greater(equal, equal_above);
 }

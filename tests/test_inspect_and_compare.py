@@ -199,5 +199,5 @@ def test_the_quality_benchmark_fills_its_tables(monkeypatch):
     monkeypatch.setattr(quality, "NOISES", quality.NOISES[::4])
     margins, clean, confusion = quality.report({"corner": CLEAN[:64, :64]})
     assert re.search(r"sigma 10 \| [\d.]+ \| \+1.5 \| \*\*\+[\d.]+\*\* \|.* -[\d.]+ \|", margins)
-    assert "0 fall below" in clean
+    assert re.search(r"Of 2 clean.* [3-9]\d\.\d at worst", clean)
     assert "| Salt and pepper, 10% | 0 | 2 | 0 | 0 | 0 | 0 | 2 of 2 |" in confusion

@@ -17,7 +17,7 @@ from gpufilt.batch.gpu_streams import is_out_of_memory
 from gpufilt.batch.large_files import Outcome as LargeOutcome
 from gpufilt.batch.large_files import filter_large_file, is_large
 from gpufilt.batch.memory import LEAST_MEMORY
-from gpufilt.batch.outcomes import STAGES, FileResult, Outcome
+from gpufilt.batch.outcomes import STAGES, FileResult, Outcome, is_same, may_leave_alone
 from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
@@ -58,7 +58,7 @@ class FileTask:
         self._stamps: tuple[Stamp, Stamp] | None = None
         self._seconds = dict.fromkeys(STAGES, 0.0)
         self._warnings: list[str] = []
-        self._stage = "decode"
+        self._stage, self._unchanged = "decode", False
 
     def note_input(self) -> None:
         """Before it is read, so that a change meanwhile shows."""
@@ -131,6 +131,7 @@ class FileTask:
 
     def _note_large(self, outcome: LargeOutcome) -> None:
         self._seconds, self._warnings = outcome.seconds, outcome.warnings
+        self._unchanged = outcome.unchanged
         self._stamps = self._read, stamp_of_output(self._target)
 
     def decode(self) -> list[Work]:
@@ -156,19 +157,26 @@ class FileTask:
     def encode(self, futures: Sequence[Future[Filtered]]) -> None:
         """Write the results of the arrays that ``decode`` gave."""
         assert self._image is not None
+        self._unchanged = may_leave_alone(self._steps)
         self._stage, waiting, series = "filter", zip(self._fitted, futures, strict=True), []
         for image in self._image.series:
             if image.colour != "mask":
                 fitted, future = next(waiting)
-                image = fitted.result(image, self._collect(future))
+                before, image = image.pixels, fitted.result(image, self._collect(future))
+                self._unchanged = self._unchanged and is_same(before, image.pixels)
             series.append(image)
         self._image = None
         self.write(replace(series[0], others=tuple(series[1:])))
 
     def write(
-        self, image: io.Image, warnings: Sequence[str] = (), seconds: dict[str, float] | None = None
+        self,
+        image: io.Image,
+        warnings: Sequence[str] = (),
+        seconds: dict[str, float] | None = None,
+        unchanged: bool = False,
     ) -> None:
-        """Write a result. ``warnings`` and ``seconds`` are those of work done elsewhere."""
+        """Write a result. The other arguments are those of work done elsewhere."""
+        self._unchanged |= unchanged
         settings, self._seconds = self._settings, dict(seconds or self._seconds)
         first, *others = (
             file_steps.with_history(x, self._steps, settings.history) for x in image.series
@@ -195,6 +203,7 @@ class FileTask:
             "done" if error is None else "failed",
             warnings=tuple(dict.fromkeys(self._warnings)),
             seconds=tuple(self._seconds.values()),
+            unchanged=self._unchanged and error is None,
         )
         if error is None:
             return FileResult(outcome, self.task, self._stamps, None, device)

@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     pixels: int
     seconds: dict[str, float]
     """Spent to "decode", "filter" and "encode"."""
+    unchanged: bool = False
 
 
 def is_large(
@@ -102,7 +103,9 @@ def filter_large_file(
                         writer.write(index, piece)
                     del piece  # before the next is made
     pixels = sum(stack.outline.frames[..., 0].size for stack in stacks)
-    return Outcome(list(dict.fromkeys([*job.warnings, *writer.losses])), pixels, job.seconds)
+    return Outcome(
+        list(dict.fromkeys([*job.warnings, *writer.losses])), pixels, job.seconds, job.unchanged
+    )
 
 
 @contextmanager

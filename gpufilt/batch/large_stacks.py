@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,8 +17,10 @@ from gpufilt.batch import large_plans
 from gpufilt.batch.file_steps import Fitted
 from gpufilt.batch.holes import apply_to_part
 from gpufilt.batch.large_plans import Plan
+from gpufilt.batch.outcomes import is_same, may_leave_alone
 from gpufilt.batch.steps import Step
 from gpufilt.core.arrays import device_of
+from gpufilt.core.progress import watched
 from gpufilt.core.tiling import Index, Tile, tiles
 from gpufilt.core.windows import Reach
 from gpufilt.io.image import Image, Part
@@ -88,6 +91,11 @@ class Filtering:
         self.seconds = dict.fromkeys(("decode", "filter", "encode"), 0.0)
         self.done = self.total = 0
         """In pixels, over all legs."""
+        self._was_denoised = self._has_changed = False
+
+    @property
+    def unchanged(self) -> bool:
+        return self._was_denoised and not self._has_changed
 
     def close(self) -> None:
         self._files.close()
@@ -106,6 +114,10 @@ class Filtering:
         self.done += pixels
         if self._progress:
             self._progress(self.done / max(self.total, self.done, 1))
+
+    def _within_tile(self, pixels: int, share: float) -> None:
+        if self._progress:
+            self._progress((self.done + share * pixels) / max(self.total, self.done + pixels))
 
     def through(self, stack: Stack, route: Sequence[Leg]) -> Pieces:
         for leg in route[:-1]:
@@ -167,20 +179,27 @@ class Filtering:
             tiled = large_plans.tiled_for(stack, fitted, self._device)
             sides = (*leg.plan.pages[-1:], *leg.plan.sides)
             function_of = tiled.filtering(reader(stack), sides, self.warnings.append, part_of)
+        is_judged = may_leave_alone(fitted.steps)
+        self._was_denoised |= is_judged
         for tile in wanted:
-            with self.timing("filter"):
+            place = tile.place[: count - 2 - len(fitted.projected)] + tile.place[count - 2 : count]
+            pixels = math.prod(part.stop - part.start for part in place)
+            with self.timing("filter"), watched(partial(self._within_tile, pixels)):
                 function = function_of(tile) if fitted.steps and not fitted.projected else None
                 gathered = tile.gather(reader(stack))
                 piece = image_of(tile, gathered, tile.inner[:count])
+                before = piece.pixels
                 if function is not None:
                     piece = fitted.result(piece, function(gathered))
                 elif fitted.projected:
                     piece = fitted.result(piece, self._projected(fitted, fitted.part(piece)))
-            del gathered
-            place = tile.place[: count - 2 - len(fitted.projected)] + tile.place[count - 2 : count]
+                self._has_changed |= bool(fitted.steps) and not (
+                    is_judged and is_same(before, piece.pixels)
+                )
+            del gathered, before
             yield fitted.to_file(place), piece
             del piece  # before the next is made
-            self.advance(math.prod(part.stop - part.start for part in place))
+            self.advance(pixels)
 
     def _projected(self, fitted: Fitted, part: Part) -> Pixels:
         images = to_device(part.array, self._device)

@@ -1,13 +1,26 @@
 """What a run says of each file, and of all of them."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from gpufilt.batch.discovery import Task
 from gpufilt.batch.record import Stamp
+from gpufilt.batch.steps import Step
 
 STAGES = ("decode", "filter", "encode")
+
+
+def may_leave_alone(steps: Iterable[Step]) -> bool:
+    """Whether a step decides for each file if there is work. Only then are pixels compared."""
+    return any(step.operation is not None and step.operation.name == "denoise" for step in steps)
+
+
+def is_same(before: np.ndarray[Any, Any], after: np.ndarray[Any, Any]) -> bool:
+    return np.array_equal(before, after, equal_nan=before.dtype.kind == "f")
 
 
 class Outcome(NamedTuple):
@@ -20,6 +33,8 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...] = ()
     seconds: tuple[float, ...] = (0.0, 0.0, 0.0)
     """Spent on each of ``STAGES``."""
+    unchanged: bool = False
+    """Whether `denoise` found nothing to remove, and no other step changed a pixel."""
 
     def as_json(self) -> str:
         """Its line of a report."""
@@ -54,8 +69,10 @@ class Summary:
     failures: list[Outcome] = field(default_factory=list)
     warned: int = 0
     """Files that were written with a warning."""
+    unchanged: int = 0
+    """Files that were written with the pixels that they had, as `denoise` found no noise."""
     partly_done: float = 0.0
-    """The share that is done of a file that is being filtered in tiles."""
+    """The share that is done of the files whose filtering takes long."""
     stopped: str | None = None
     """Why the run ended early."""
     seconds: float = 0.0
@@ -73,6 +90,7 @@ class Summary:
     def add(self, outcome: Outcome) -> None:
         self.done += outcome.status == "done"
         self.skipped += outcome.status == "skipped"
+        self.unchanged += outcome.unchanged
         self.warned += bool(outcome.warnings)
         if outcome.status == "failed":
             self.failures.append(outcome)

@@ -1,6 +1,7 @@
 """A run on this machine: some files are decoded while others are filtered and encoded."""
 
 import collections
+import functools
 import itertools
 import os
 import queue
@@ -30,14 +31,15 @@ def run_here(
 ) -> Generator[FileResult, None, None]:
     """The files as they finish. Once ``stop`` is set, those that are being written still do.
 
-    Files that need all the memory come last, one by one, and tell ``progress`` their share done.
+    Files that need all the memory come last, one by one. They, and long steps, tell ``progress``
+    how much of the files under way is done.
     """
     threads = get_num_threads()
     with (
         ThreadPoolExecutor(threads, "gpufilt-codec") as codecs,
         closing(open_executor(devices, stop)) as executor,  # ends first, as it feeds the codecs
     ):
-        line = _Line(executor, codecs, threads, settings.memory, stop)
+        line = _Line(executor, codecs, threads, settings.memory, stop, progress)
         try:
             for task in tasks:
                 file_task = FileTask(task, settings)
@@ -79,10 +81,12 @@ class _Line:
         threads: int,
         memory: int,
         stop: threading.Event,
+        progress: Callable[[float], None],
     ) -> None:
         self._executor, self._codecs, self._threads = executor, codecs, threads
         self._memory, self._stop = memory, stop
         self.under_way: dict[FileTask, int] = {}
+        self._progress, self._shares = progress, dict[FileTask, float]()
         self.large: list[FileTask] = []
         self._sizes: collections.deque[int] = collections.deque(maxlen=_REMEMBERED_SIZES)
         self._events: queue.SimpleQueue[tuple[FileTask, FileResult | None, bool]] = (
@@ -109,10 +113,19 @@ class _Line:
         file_task, result, has_ended = self._events.get()
         if has_ended:
             del self.under_way[file_task]
+            self._shares.pop(file_task, None)
+            self._progress(sum(self._shares.copy().values()))
         else:
             self._sizes.append(file_task.decoded_bytes)
             self.under_way[file_task] = file_task.decoded_bytes
         return [] if result is None else [result]
+
+    def _watch(self, file_task: FileTask, share: float) -> None:
+        """A long step says how far it is, and ends here if the run is stopped."""
+        if self._stop.is_set():
+            raise StoppedError
+        self._shares[file_task] = max(share, self._shares.get(file_task, 0))
+        self._progress(sum(self._shares.copy().values()))
 
     def _decode(self, file_task: FileTask) -> None:
         try:
@@ -121,7 +134,9 @@ class _Line:
             if file_task.is_large():
                 self.large.append(file_task)
                 return self._events.put((file_task, None, True))
-            futures = self._executor.submit(file_task.decode())
+            watcher = functools.partial(self._watch, file_task)
+            works = [work._replace(watcher=watcher) for work in file_task.decode()]
+            futures = self._executor.submit(works)
         except BaseException as error:
             return self._end(file_task, error)
         self._events.put((file_task, None, False))

@@ -213,7 +213,7 @@ def filter_volume(
 
         def write(item: tuple[FileTask, io.Image]) -> FileResult:
             try:
-                item[0].write(item[1], [*volume.warnings, *job.warnings], shares)
+                item[0].write(item[1], [*volume.warnings, *job.warnings], shares, job.unchanged)
             except Exception as error:
                 return item[0].result(error, device)
             return item[0].result(None, device)

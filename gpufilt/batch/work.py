@@ -11,6 +11,7 @@ from gpufilt.batch.holes import apply_to_part
 from gpufilt.batch.steps import Step
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis, find_layout
+from gpufilt.core.progress import Watcher, watched
 from gpufilt.core.tiling import Tile
 from gpufilt.io import Part
 
@@ -29,6 +30,7 @@ class Work(NamedTuple):
     mask: HostArray | None = None
     weights: HostArray | None = None
     """As those of a file's ``Part``."""
+    watcher: Watcher | None = None
 
     @property
     def has_holes(self) -> bool:
@@ -58,6 +60,10 @@ class Work(NamedTuple):
 
     def apply(self, images: Array, warnings: list[str]) -> Array:
         """The steps' result for ``images``: the array, or a stack of its kind."""
+        with watched(self.watcher):
+            return self._applied(images, warnings)
+
+    def _applied(self, images: Array, warnings: list[str]) -> Array:
         if self.has_holes:
             part = Part(self.array, self._axis, self.levels, self.mask, self.weights)
             return apply_to_part(self.steps, images, part, warnings.append)

@@ -75,6 +75,7 @@ def summary_lines(summary: Summary, on_cluster: bool) -> list[str]:
         first += f" ({_rate(summary.done, summary.seconds)})"
     counts = {
         "already done": summary.skipped,
+        "left unchanged": summary.unchanged,
         "failed": len(summary.failures),
         "with warnings": summary.warned,
     }

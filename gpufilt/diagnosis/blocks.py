@@ -28,6 +28,7 @@ from gpufilt.lang.window import Taps, WindowProgram
 
 _MOST_BLOCKS = 11_000
 _MIDDLE = 192
+_ROUNDING = 0.15  # a variance, in 8 bits
 _MOST_TIES = 24  # of 56; noise of any strength leaves fewer, and a drawing more
 _FAINT = 10 / 255  # of the image's range: so much can be left of noise where JPEG has made ties
 
@@ -104,7 +105,9 @@ class Blocks(NamedTuple):
         speckled = finite & (ranges > 0) & (energy(own, COARSE) < 1.5 * energy(own, FINE))
         sparse = speckled.mean(axis=(1, 2), keepdims=True) > 0.5
         faint = finite & (ranges <= _FAINT * span)
-        noisy = _interior(untied).mean(axis=(1, 2), keepdims=True) > 0.01
+        # The steps of a gradient are as far from smooth as rounding makes them, and no further.
+        rough = energy(own, range(2, BANDS)) > _ROUNDING * (span == 255)
+        noisy = _interior(untied & rough).mean(axis=(1, 2), keepdims=True) > 0.01
         usable = (_interior(untied | faint) & noisy | finite & sparse) & (ranges > 0)
         flat = [table.reshape(*table.shape[:2], -1).copy() for table in tables]
         for table in flat:

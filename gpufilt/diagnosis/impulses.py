@@ -133,6 +133,9 @@ class Counts(NamedTuple):
         found = {value: amount for value, amount in amounts.items() if amount}
         if not found:
             return None
+        is_drawing, is_sparse = self.scales[0] == 0, sum(found.values()) < 0.01
+        if is_drawing and is_sparse and np.mean(self.struck > 0) < 0.6:
+            return None  # dots that keep to a part of a drawing were drawn there
         # In a very dark image nothing is far from black, and pepper can only be inferred from salt.
         most = max(found.values())
         found |= {

@@ -74,7 +74,7 @@ def operation(
 def _are_scalars(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
     """A quick look, for the usual call whose arguments are plain numbers and names."""
     for value in arguments:
-        if type(value) not in _SCALARS:
+        if type(value) not in _SCALARS or (type(value) is str and "(" in value):  # a model's text
             return False
     return not keywords or (
         "spatial_dims" not in keywords and _are_scalars((*keywords.values(),), {})

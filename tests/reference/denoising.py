@@ -40,7 +40,10 @@ def measures(plane, step):
     energies = [power[..., (low <= order) & (order <= high)].mean(-1) for low, high in bands]
     corners = [blocks[..., i : i + 3, j : j + 3] for i in (0, 5) for j in (0, 5)]
     flat = np.any([np.ptp(corner, axis=(2, 3)) == 0 for corner in corners], axis=0)
-    ends, ties = (blocks.min((2, 3)), blocks.max((2, 3))), (np.diff(blocks) == 0).sum((2, 3))
+    ends, ties = (
+        (blocks.min((2, 3)), blocks.max((2, 3))),
+        np.maximum(*((np.diff(blocks, axis=x) == 0).sum((2, 3)) for x in (2, 3))),
+    )
     return np.array([*energies, blocks.mean((2, 3)), *ends, flat, ties])
 
 

@@ -128,5 +128,5 @@ def measure_blocks(images: Array, out: Array, step: int) -> None:
     ``out`` is float64, shaped (MEASURES, images, channels, blocks down, blocks across), and every
     block lies inside the image. A band's measure is its mean squared coefficient. FLAT_CORNER is 1
     if the 3x3 samples in one of the corners are all equal, else 0. TIES is how many of the 56 pairs
-    of neighbours in a row are equal.
+    of neighbours are equal, along the rows or down the columns, whichever has more.
     """

@@ -28,7 +28,6 @@ _MOST_ITERATIONS = 100_000
 # The planes are in units of their mean.
 _DARKEST = 1e-9
 _FLAT = 1e-6  # a squared gradient that has no direction to speak of
-_FIRST_PACE = 0.6
 _BOOST = 0.3  # an accelerated step is longer by this share; beyond a third it would oscillate
 _LEAST_SEEN = 0.01  # a pixel with less of its light in the image changes more slowly
 
@@ -119,13 +118,16 @@ class _Iteration(NamedTuple):
                 run_window(inputs, [estimate[..., None]], program, edge, [self.tv])
             if self.accelerates:
                 # Go on along the last move, as far as the steps agree (Biggs and Andrews, 1997).
+                # They underrate the first steps, so Nesterov's pace (1983) is the least.
                 before, step = step, estimate - point
                 pace = (
-                    xp.full_like(units, _FIRST_PACE)
+                    xp.zeros_like(units)
                     if before is None
                     else quotients(dot(step, before), dot(before, before), step)
                 )
-                point = compute(_extrapolated, estimate, earlier, pace.clip(0, 1))
+                point = compute(
+                    _extrapolated, estimate, earlier, pace.clip((number + 1) / (number + 3), 1)
+                )
             else:
                 point = estimate
         return xp.where(finite, estimate[scene.inside] * units, planes)

@@ -33,7 +33,7 @@ def point_spread(psf: Any, image: tuple[int, ...], axes: int, is_light: bool = F
             if isinstance(model, PointSpread) and is_held
             else _response(model, image, axes)
         )
-        weights = weights.clip(0) if is_light else weights
+        weights = weights * (weights > -weights.min()) if is_light else weights
     else:
         array = adopt(psf, "psf")
         weights = host_matrix(array, "psf", array.ndim if array.ndim in (1, 3) else 2).astype(float)

@@ -35,11 +35,12 @@ Table: TypeAlias = tuple[tuple[float, ...], ...]
 CLASSIC = Schedule(
     Pass(2.8**2, 3, 16, 19, limit=8, handicap=0.15, in_wavelets=True), Pass(0.55, 3, 16, 19, 2)
 )
-FAST = Schedule(Pass(2.7**2, 2), Pass(1, 2))
+FAST = Schedule(Pass(2.7**2, 3), Pass(1, 2))
 FAST_IN_STACKS = Schedule(Pass(2.7**2, 4, 8, 2, limit=6, handicap=0.3), Pass(0.7, 4, 8, 2, limit=1))
 _CORRELATED = Schedule(
     Pass(3**2, 4, 16, 14, limit=15, handicap=0.1, in_wavelets=True), Pass(1.2, 4, 16, 16, 3)
 )
+_WHITE_LEEWAY = 0.12  # of white noise, little is left that is coarser than a block
 _MOST_SCALES = 5
 MOST_STRENGTH = 100
 
@@ -251,6 +252,7 @@ def remove_grain(
         schedule = FAST if call.axes == 2 else FAST_IN_STACKS
     elif call.axes == 3 and call.layout.planes[1] > 4:
         schedule = _for_stacks(schedule)
+    schedule = schedule if correlated else schedule._replace(leeway=_WHITE_LEEWAY)
     scales = checks.integer("scales", scales, 1, _MOST_SCALES)
     cleaning = Cleaning(
         schedule._replace(scales=scales),

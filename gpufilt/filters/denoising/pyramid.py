@@ -35,7 +35,7 @@ _TILE_SIDE, _STACK_TILE_SIDE, _TILE_FRAMES = 1100, 360, 24
 _HALO = 32
 _GRID = 48  # tiles start at its multiples, so that the blocks of all scales keep their places
 _PIXELS_AT_ONCE = 1 << 20, 1 << 22  # on the host, on a GPU
-_MARGIN = 4  # reflected, so that the pixels of the rim lie in more than one block
+_MARGIN = 2  # reflected, so that the pixels of the rim lie in more than one block
 _FARTHEST = 1e8  # in units of the noise; float32 could not tell noise on anything larger
 _TRUST = 0.8  # in a smaller scale, which also blurs a little where the larger one was right
 
@@ -45,6 +45,8 @@ class Schedule(NamedTuple):
     second: Pass
     """It is guided by the first one's result."""
     scales: int = 1
+    leeway: float = math.inf
+    """A smaller scale's correction is taken for blur once it is much larger than this."""
 
     def apply(self, planes: Array, spectra: Sequence[Host], ramps: Array) -> Array:
         """``spectra`` has an entry for each scale."""
@@ -63,7 +65,7 @@ class Schedule(NamedTuple):
             stacked = small.reshape(*planes.shape[:3], *small.shape[1:])
             correction = self.apply(stacked, spectra[1:], ramps).reshape(small.shape)
             correction -= halved_planes(result)
-            correction *= _TRUST
+            run_on_planes(correction, PixelProgram(_believed), [correction], [1 / self.leeway])
             add_doubled(correction, result)
         return library(planes).ascontiguousarray(result).reshape(planes.shape)
 
@@ -159,6 +161,12 @@ class Cleaning(NamedTuple):
         if has_gaps:
             run_on_planes(planes, PixelProgram(holes.reopen_gaps), [original, planes])
         return convert(planes.reshape(-1, *planes.shape[3:], 1), dtype).reshape(planes.shape)
+
+
+def _believed(inputs: Sequence[Value]) -> Value:
+    (correction,) = inputs
+    excess = correction * correction.tracer.parameter(0, correction.dtype)
+    return correction * _TRUST / (excess * excess + 1)
 
 
 def _normalised(inputs: Sequence[Value]) -> Value:

@@ -222,11 +222,15 @@ def _extremes(work: Any) -> list[Any]:
         reduce(and_, [samples[at + 8 * i + j] == samples[at] for i, j in _CORNER])
         for at in (0, 5, 40, 45)
     ]
+    ties = [
+        reduce(add, [cast(samples[at] == samples[at - n], work) for at in range(64) if at // n % 8])
+        for n in (1, 8)
+    ]
     return [
         reduce(minimum, samples),
         reduce(maximum, samples),
         cast(reduce(or_, corners), np.float64),
-        reduce(add, [cast(samples[at] == samples[at - 1], work) for at in range(64) if at % 8]),
+        maximum(*ties),
     ]
 
 
