@@ -1,5 +1,6 @@
 """The files that lie beside an image and belong to it: world files, GDAL's, sidecars."""
 
+import functools
 import os
 import re
 from collections.abc import Sequence
@@ -31,31 +32,30 @@ _OF_OLD_PIXELS = {
 }
 
 
-def _patterns(path: Path) -> Sequence[str]:
-    return _BY_FORMAT.get(format_of_name(path) or "", (*_OF_MAPS, *_OF_PHOTOGRAPHS))
+@functools.lru_cache(maxsize=64)
+def _endings(extension: str) -> dict[str, tuple[str, str]]:
+    """What follows an image's stem in each companion's name, in lower and in upper case."""
+    patterns: Sequence[str] = _BY_FORMAT.get(format_of_name("a" + extension) or "", (*_OF_MAPS, *_OF_PHOTOGRAPHS))
+    patterns = (*patterns, *_OF_OLD_PIXELS) if MASK in patterns else patterns
+    return {pattern: _ending(pattern, extension) for pattern in patterns}
 
 
-def _name(pattern: str, path: Path, upper: bool = False) -> str:
-    stem, ending = split_name(path)
-    short = (ending[1:2] + ending[-1:]).lower()
+def _ending(pattern: str, extension: str) -> tuple[str, str]:
     head, _, tail = pattern.partition("}")
-    tail = tail.format(short=short)
-    return (stem if head == "{stem" else path.name) + (tail.upper() if upper else tail)
-
-
-def _found(pattern: str, path: Path) -> Path | None:
-    for upper in (False, True):
-        other = os.path.join(path.parent, _name(pattern, path, upper))  # noqa: PTH118 (faster)
-        if os.path.isfile(other):  # noqa: PTH113 (never raises, even for too long a name)
-            return Path(other)
-    return None
+    tail, start = tail.format(short=(extension[1:2] + extension[-1:]).lower()), extension * (head == "{name")
+    return start + tail, start + tail.upper()
 
 
 def beside(path: Path) -> dict[str, Path]:
-    """The companions that an image has, by their patterns."""
-    patterns = _patterns(path)
-    patterns = (*patterns, *_OF_OLD_PIXELS) if MASK in patterns else patterns
-    return {pattern: other for pattern in patterns if (other := _found(pattern, path))}
+    """The companions that an image has, by their patterns. Every file of a run is asked."""
+    extension = split_name(path)[1]
+    stem = str(path).removesuffix(extension)
+    return {
+        pattern: Path(stem + ending)
+        for pattern, endings in _endings(extension).items()
+        for ending in endings[::-1]
+        if os.access(stem + ending, os.F_OK) and Path(stem + ending).is_file()
+    }
 
 
 def with_companions(image: Image, found: dict[str, Path]) -> Image:
@@ -78,13 +78,14 @@ def with_companions(image: Image, found: dict[str, Path]) -> Image:
 def write_beside(path: Path, metadata: Metadata) -> list[str]:
     """Give the image that is about to be ``path`` its companions, and no one else's."""
     losses: list[str] = []
+    stem, extension = split_name(path)
     replaces, stale = os.path.lexists(path), beside(path)
     for pattern, data in metadata.companions:
         if pattern == _AUXILIARY:
             data = gdal.updated_auxiliary(data, metadata, losses)
         elif pattern.endswith(".mdoc"):
             data = re.sub(rb"(?m)^MinMaxMean *=.*\n?", b"", data)
-        other = stale.pop(pattern, None) or path.with_name(_name(pattern, path))
+        other = stale.pop(pattern, None) or path.with_name(stem + _ending(pattern, extension)[0])
         if other.is_file() and other.read_bytes() == data:
             continue
         if os.path.lexists(other) and not (replaces or pattern.startswith("{name}")):

@@ -3,6 +3,7 @@
 tifffile decodes them, but for the kinds that it gets wrong, refuses or is slow at.
 """
 
+import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -74,26 +75,33 @@ class Segments:
             for start in range(0, count, length)
         ]
 
-        def fetched() -> Iterator[tuple[list[int], list[bytes]]]:
+        def fetched() -> Iterator[tuple[list[int], list[Any]]]:
             for run in runs:
-                yield run, [self._fetch(index) for index in run]
+                yield run, self._fetch(run)
 
-        def place(item: tuple[list[int], list[bytes]]) -> None:
+        def place(item: tuple[list[int], list[Any]]) -> None:
             run, coded = item
             if self._suits_libtiff() and all(coded):
                 with suppress(imagecodecs.TiffError, ValueError, IndexError):  # tifffile says why.
                     return self._place_by_libtiff(run, coded, (rows, columns), planes)
             for index, data in zip(run, coded, strict=True):
                 into, part = self._overlap(index, (rows, columns))
-                planes[into] = decode(data, index)[part] if data else blank
+                planes[into] = decode(bytes(data), index)[part] if data else blank
             return None
 
         for _ in mapped(place, fetched(), len(runs), size * length):
             pass
 
-    def _fetch(self, index: int) -> bytes:
-        self._file.seek(self._stored.dataoffsets[index])
-        return self._file.read(self._stored.databytecounts[index])
+    def _fetch(self, run: Sequence[int]) -> list[Any]:
+        """The bytes of each. Segments that lie together are read together."""
+        offsets, sizes = self._stored.dataoffsets, self._stored.databytecounts
+        places = [(offsets[index], offsets[index] + sizes[index]) for index in run]
+        start, stop = places[0][0], places[-1][1]
+        if all(one[1] == other[0] for one, other in itertools.pairwise(places)):
+            self._file.seek(start)
+            data = memoryview(self._file.read(stop - start))
+            return [data[low - start : high - start] for low, high in places]
+        return [self._fetch([index])[0] for index in run]
 
     def _corner(self, index: int) -> tuple[int, int, int]:
         plane, place = divmod(index, self._down * self._across)
