@@ -11,7 +11,7 @@ import pytest
 
 import gpufilt as gf
 from gpufilt import io
-from tests.reference.files import ORIENTATIONS, pictures, pillow_frames, png_file, profile
+from tests.reference.files import ORIENTATIONS, bmp_file, pictures, pillow_frames, png_file, profile
 
 
 def read(tmp_path, data):
@@ -177,11 +177,6 @@ def test_files_from_pillow(tmp_path, mode, suffix):
     )
     gf.write_image(target, image)
     same(pillow_frames(target), pillow_frames(source))
-
-
-def bmp_file(width, height, bits, compression, table, data):
-    info = struct.pack("<IiiHHI20x", 40, width, height, 1, bits, compression) + table
-    return struct.pack("<2sI4xI", b"BM", 0, 14 + len(info)) + info + data
 
 
 def test_bmp_run_lengths_and_bit_fields(tmp_path):

@@ -14,7 +14,7 @@ import gpufilt as gf
 from gpufilt.io import FORMATS, load, save, with_format
 from gpufilt.io.ifd import LONG, SHORT, Dialect, Tag, serialise
 from tests.instruments import filtered, median, refused, series
-from tests.reference.files import png_file
+from tests.reference.files import bmp_file, png_file
 from tests.running import pixels as pillow_pixels
 from tests.running import run
 from tests.support import assert_same
@@ -221,7 +221,11 @@ def test_why_gif_is_not_left_to_pillow(tmp_path):
 
 
 def test_why_bmp_is_not_left_to_pillow(tmp_path):
-    """It writes no alpha and no profile that anyone reads."""
+    """It writes no alpha, and refuses runs that leave the last pixels in the first colour."""
+    data = bmp_file(5, 2, 8, 1, bytes([0, 0, 0, 0, 9, 9, 9, 0]), bytes([2, 1, 0, 1]))
+    assert read(tmp_path / "a.bmp", data).pixels.tolist() == [[0] * 5, [9, 9, 0, 0, 0]]
+    with pytest.raises(ValueError, match="not enough image data"):
+        pillow_pixels(tmp_path / "a.bmp")
     picture = np.dstack([PICTURE, PICTURE[..., 0]])
     (tmp_path / "theirs.bmp").write_bytes(saved("BMP", picture))
     gf.write_image(tmp_path / "ours.bmp", picture)

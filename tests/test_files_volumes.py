@@ -344,3 +344,14 @@ def test_a_killed_run_leaves_no_store_and_is_resumed(tmp_path, rng):
     assert run(*words).status == 0
     assert_same(zarr.open(out / "a.zarr")["0"][...], median(pixels))
     assert not list(out.glob(".*.part"))
+
+
+def test_a_projected_composite_keeps_its_colours(tmp_path):
+    tables = [np.arange(256, dtype=np.uint8) * np.uint8(x)[:, None] for x in ([1, 0, 0], [0, 1, 1])]
+    more = {"LUTs": tables, "Labels": list("abcdef"), "Info": "notes", "mode": "composite"}
+    hyperstack(tmp_path / "a.tif", np.zeros((1, 3, 2, 8, 9), np.uint8), **more)
+    assert "labels" in filtered(tmp_path / "a.tif", tmp_path / "b.tif", "project")
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        said = tiff.imagej_metadata
+    assert (said["Info"], said["images"], {"Labels", "slices"} & said.keys()) == ("notes", 2, set())
+    assert_same(np.array(said["LUTs"]), np.array(tables))

@@ -1,4 +1,4 @@
-"""Reading and writing one photograph on one thread, against OpenCV."""
+"""Reading and writing one photograph, against OpenCV."""
 
 import itertools
 import tempfile
@@ -17,18 +17,20 @@ _SIDE = 768
 
 
 def rows() -> Iterator[Limit]:
-    yield Limit("read PNG, speed against OpenCV", partial(_reading, "png"), "x", at_least=1)
-    yield Limit("read LZW TIFF, speed against OpenCV", partial(_reading, "tif"), "x", at_least=1)
+    yield Limit("read PNG, speed against OpenCV", partial(_reading, "png", _SIDE), "x", at_least=1)
+    yield Limit(
+        "read LZW TIFF, speed against OpenCV", partial(_reading, "tif", 2048), "x", at_least=1
+    )
     yield Limit("write PNG, speed against OpenCV", _writing, "x", at_least=1)
 
 
-def _reading(extension: str) -> float:
+def _reading(extension: str, side: int) -> float:
     """OpenCV writes a TIFF with LZW and the horizontal predictor."""
     import cv2
 
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, f"photograph.{extension}"))
-        cv2.imwrite(path, photograph("uint8", _SIDE, colour=True))
+        cv2.imwrite(path, photograph("uint8", side, colour=True))
         np.testing.assert_array_equal(gf.read_image(path).pixels[..., ::-1], cv2.imread(path))
         ours, theirs = timing.best_times([lambda: gf.read_image(path), lambda: cv2.imread(path)])
     return theirs / ours

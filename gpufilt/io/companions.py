@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from gpufilt.io import gdal
+from gpufilt.io import gdal, previews
 from gpufilt.io.atomic import complete_file
+from gpufilt.io.exif import upright_xmp
 from gpufilt.io.formats import format_of_name, split_name
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Companion, Metadata
@@ -35,14 +36,19 @@ _OF_OLD_PIXELS = {
 @functools.lru_cache(maxsize=64)
 def _endings(extension: str) -> dict[str, tuple[str, str]]:
     """What follows an image's stem in each companion's name, in lower and in upper case."""
-    patterns: Sequence[str] = _BY_FORMAT.get(format_of_name("a" + extension) or "", (*_OF_MAPS, *_OF_PHOTOGRAPHS))
+    patterns: Sequence[str] = _BY_FORMAT.get(
+        format_of_name("a" + extension) or "", (*_OF_MAPS, *_OF_PHOTOGRAPHS)
+    )
     patterns = (*patterns, *_OF_OLD_PIXELS) if MASK in patterns else patterns
     return {pattern: _ending(pattern, extension) for pattern in patterns}
 
 
 def _ending(pattern: str, extension: str) -> tuple[str, str]:
     head, _, tail = pattern.partition("}")
-    tail, start = tail.format(short=(extension[1:2] + extension[-1:]).lower()), extension * (head == "{name")
+    tail, start = (
+        tail.format(short=(extension[1:2] + extension[-1:]).lower()),
+        extension * (head == "{name"),
+    )
     return start + tail, start + tail.upper()
 
 
@@ -58,7 +64,7 @@ def beside(path: Path) -> dict[str, Path]:
     }
 
 
-def with_companions(image: Image, found: dict[str, Path]) -> Image:
+def with_companions(image: Image, found: dict[str, Path], is_turned: bool = False) -> Image:
     """``image`` with what its companions say, and with them in its metadata."""
     if not found:
         return image
@@ -67,7 +73,9 @@ def with_companions(image: Image, found: dict[str, Path]) -> Image:
         if pattern in _OF_OLD_PIXELS:
             losses.append(f"not kept: {path.name}, with {_OF_OLD_PIXELS[pattern]}")
             continue
-        kept.append(Companion(pattern, data := path.read_bytes()))
+        data = path.read_bytes()
+        data = upright_xmp(data) if is_turned and pattern.endswith(".xmp") else data
+        kept.append(Companion(pattern, data, os.path.realpath(path)))
         if pattern == _AUXILIARY and (value := gdal.auxiliary_nodata(data)) is not None:
             metadata = replace(metadata, nodata=value)  # It goes before the file's own, in GDAL.
         elif pattern in (_WORLD, _LONG_WORLD, "{stem}.wld") and not metadata.spacing:
@@ -80,15 +88,18 @@ def write_beside(path: Path, metadata: Metadata) -> list[str]:
     losses: list[str] = []
     stem, extension = split_name(path)
     replaces, stale = os.path.lexists(path), beside(path)
-    for pattern, data in metadata.companions:
+    for pattern, data, origin in metadata.companions:
         if pattern == _AUXILIARY:
             data = gdal.updated_auxiliary(data, metadata, losses)
+        elif pattern.endswith(".xmp"):
+            data = previews.of_xmp(data, losses)
         elif pattern.endswith(".mdoc"):
             data = re.sub(rb"(?m)^MinMaxMean *=.*\n?", b"", data)
         other = stale.pop(pattern, None) or path.with_name(stem + _ending(pattern, extension)[0])
         if other.is_file() and other.read_bytes() == data:
             continue
-        if os.path.lexists(other) and not (replaces or pattern.startswith("{name}")):
+        is_own = replaces and os.path.realpath(other) != origin  # Images of one stem share it.
+        if os.path.lexists(other) and not (is_own or pattern.startswith("{name}")):
             losses.append(f"{other.name} was not written: another file has that name")
             continue
         with complete_file(other) as file:

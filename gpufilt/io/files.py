@@ -174,7 +174,8 @@ def load(
     alpha = checks.choice("alpha", alpha, get_args(Alpha))
     with opened(path) as (file, name), blaming(path, unreadable(name)):
         image, found = FORMATS[name].codec.read(file, source), companions.beside(source.path)
-        image = companions.with_companions(upright(previews.noted(image)), found)
+        turned = upright(image := previews.noted(image))
+        image = companions.with_companions(turned, found, turned is not image)
         with mask_beside(image, found, source) as mask:
             image = image if mask is None else image.masked_by(read_whole(mask).frames)
     others = tuple(replace(other, alpha=alpha) for other in image.others)

@@ -296,7 +296,11 @@ def _fit_metadata(image: Image, format: Format) -> Image:
             lost.append("the spacing")
     is_nan = metadata.nodata != metadata.nodata and image.pixels.dtype.kind == "f"
     is_beside = any(item.pattern.endswith(".aux.xml") for item in metadata.companions)
-    is_said = "nodata" in format.keeps or is_nan or (is_beside and format.bits is not None)
+    fits = (
+        format.bits is not None
+        and nodata.as_sample(metadata.nodata, image.pixels.dtype) is not None
+    )
+    is_said = "nodata" in format.keeps or is_nan or (is_beside and fits)
     if metadata.nodata is not None and not is_said:
         lost.append(f"the meaning of {metadata.nodata} as no-data")
     if lost:

@@ -8,8 +8,8 @@ from gpufilt.io import nodata
 from gpufilt.io.metadata import Metadata
 
 _NODATA = re.compile(rb"(<NoDataValue)\b[^>]*>\s*([^<]*?)\s*<")
-_ITEM = rb"[ \t]*<(?:Item|MDI)\b[^<>]*%s[^<>]*>[^<]*</(?:Item|MDI)>\r?\n?"
-_ELEMENT = rb"(?s)[ \t]*<(%s)\b[^<>]*>.*?</\1>\r?\n?"
+_ITEM = rb"[ \t]{0,16}<(?:Item|MDI)\b[^<>]*%s[^<>]*>[^<]*</(?:Item|MDI)>\r?\n?"
+_ELEMENT = rb"[ \t]{0,16}<(%s)\b[^<>]*>(?:[^<]++|<(?!/?\1\b))*+</\1>\r?\n?"
 _STATISTICS = re.compile(_ITEM % rb"""["']STATISTICS_""")
 _COUNTS = re.compile(_ELEMENT % b"Histograms")
 _COUNTING_TABLE = re.compile(_ELEMENT % b"GDALRasterAttributeTable")

@@ -30,6 +30,8 @@ class Companion(NamedTuple):
     pattern: str
     """Of its name."""
     data: bytes
+    origin: str
+    """The real path that it was read from."""
 
 
 class Place(NamedTuple):

@@ -11,6 +11,8 @@ from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import DType
 from gpufilt.io.samples import Depth, Pixels
 
+_NEARLY_GREATEST = 3.4028e38
+
 
 def parse(text: bytes) -> float | None:
     for number in (int, float):  # A float would round 64-bit integers.
@@ -40,6 +42,9 @@ def places(samples: Pixels, value: float | None) -> Pixels | None:
     found = samples == sample
     if samples.dtype.kind == "f":
         found |= np.isnan(samples)
+        # The greatest float32 is often written with too few digits to be met exactly.
+        if samples.itemsize == 4 and _NEARLY_GREATEST < abs(sample) < np.inf:
+            found |= samples * np.sign(sample) > _NEARLY_GREATEST
     return found if found.any() else None
 
 
@@ -58,7 +63,9 @@ def marked(result: Pixels, holes: Pixels | None, value: float, depth: Depth) -> 
     sample = as_sample(value, result.dtype)
     if (clashes := result == sample).any():
         if result.dtype.kind == "f":
-            near = np.nextafter(sample, result.dtype.type(0 if sample else 1))
+            # GDAL takes what differs by a few units in the last place of a float32 for the same.
+            step = max(8 * float(np.finfo(result.dtype).eps), 1e-6)
+            near = result.dtype.type(float(sample) * (1 - step) or np.finfo(result.dtype).tiny)
         else:
             near = sample - 1 if sample >= depth.white else sample + 1
         result = np.where(clashes, near, result)

@@ -13,12 +13,13 @@ from gpufilt.io.image import Image
 from gpufilt.io.metadata import METRES, known_spacing
 from gpufilt.io.tiff_descriptions import Arrangement, Form
 
-_ELEMENT = rb"(?s)<(?:\w+:)?%s\b([^<>]*?)(?:/>|>(.*?)</(?:\w+:)?%s>)"
+# It never looks back or beyond the next of its name, so unclosed elements cost no time.
+_ELEMENT = rb"<(?:\w+:)?%s\b([^<>]*?)(?:/>|>((?:[^<]++|<(?!/?(?:\w+:)?%s\b))*+)</(?:\w+:)?%s>)"
 _PIXELS, _TIFF_DATA, _UUID, _PLANE, _CHANNEL, _THUMBNAIL, _BINARY_ONLY = (
-    re.compile(_ELEMENT % (name, name))
+    re.compile(_ELEMENT % (name, name, name))
     for name in b"Pixels TiffData UUID Plane Channel Thumbnail BinaryOnly".split()
 )
-_HASH = re.compile(_ELEMENT % (b"HashSHA1", b"HashSHA1"))
+_HASH = re.compile(_ELEMENT % ((b"HashSHA1",) * 3))
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 TYPES = {"bool": "bit", "float32": "float", "float64": "double"}
 TYPES |= {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}

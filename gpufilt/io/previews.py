@@ -15,7 +15,7 @@ from gpufilt.io.samples import Depth, Pixels, for_codec, rescaled
 THUMBNAIL_SIDE = 160
 _XMP_PICTURES = rb"xmp:Thumbnails|xap:Thumbnails|GImage:Data|xmpNote:HasExtendedXMP"
 _IN_XMP = re.compile(
-    rb"""(?s)<(%s)\b[^<>]*(?<!/)>.*?</\1>|\s(?:%s)\s*=\s*(?:"[^"]*"|'[^']*')"""
+    rb"""<(%s)\b[^<>]*(?<!/)>(?:[^<]++|<(?!/?\1\b))*+</\1>|\s(?:%s)\s*=\s*(?:"[^"]*"|'[^']*')"""
     % (_XMP_PICTURES, _XMP_PICTURES)
 )
 _JPEG = re.compile(rb"(?s).\xd8\xff[\xc4\xdb\xe0\xe1].*?(?:\xff\xd9|\Z)")

@@ -81,7 +81,7 @@ def stacks(file: BinaryIO, source: Source) -> list[Stack]:
 
 def _pages(file: BinaryIO, reader: Reader, source: Source, common: Tags) -> tuple[list[Page], Tags]:
     directories = tiff_chain.directories(reader)
-    links = tiff_chain.pages(reader, directories)
+    links = tiff_chain.pages(reader, directories, source.path.name)
     kinds = set(map(tiff_descriptions.kind, tiff_tags.descriptions(links[0].tags)))
     file.seek(0)
     parsed = tifffile.TiffFile(file, is_lsm=False, is_ndpi=False, is_scanimage=False)

@@ -80,14 +80,17 @@ def _end_of_pixels(tags: Directory) -> int:
     return max(ends, default=0)
 
 
-def pages(reader: Reader, found: list[Directory]) -> list[Link]:
+def pages(reader: Reader, found: list[Directory], name: str) -> list[Link]:
     """The pages, each with the overviews that are to be made for it again."""
     is_reduced = [bool(number(tags, SUBFILE_TYPE, 0) & REDUCED) for tags in found]
+    all_reduced = all(is_reduced)
     if is_reduced[0] and SUB_IFDS in found[0]:
         raise RefusalError(f"its first page is only a preview, as in {CAMERA_RAW}")
+    texts = [x for x in tiff_tags.descriptions(found[0]) if tiff_descriptions.kind(x) == "OME"]
+    described = max((ome.declared_pages(text, name) for text in texts), default=0)
     links: list[Link] = []
     for index, tags in enumerate(found):
-        if not is_reduced[index] or all(is_reduced):
+        if not is_reduced[index] or index < described or all_reduced:
             links.append(Link(index, tags, []))
             for child in reader.children(tags[SUB_IFDS]) if SUB_IFDS in tags else ():
                 _add_level(links[-1], child, True, reader.losses)

@@ -119,7 +119,8 @@ def _imagej_arrangement(
     steps: dict[str, Any] = {"T": _imagej_value(description, b"finterval")}
     if unit or depth:
         across, down = per_unit or (1, 1)
-        steps |= {"Z": depth or 1, "Y": 1 / down, "X": 1 / across}  # It leaves out a spacing of 1.
+        has_slices = bool(found.axes.strip("TC"))  # For those it leaves out a spacing of 1.
+        steps |= {"Z": depth or has_slices, "Y": 1 / down, "X": 1 / across}
     spacing = known_spacing(steps)
     for letter, name in (("Z", b"zunit"), ("Y", b"yunit")):
         if letter in spacing and {unit, own := _imagej_unit(description, name)} <= METRES.keys():

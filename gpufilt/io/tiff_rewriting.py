@@ -1,6 +1,8 @@
 """The tags of the TIFF that is being written: those of its source, as far as they still hold."""
 
 import io
+import itertools
+import struct
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
@@ -32,12 +34,8 @@ from gpufilt.io.tiff_tags import (
 )
 
 _OF_THE_SAMPLES = {280, 281, 290, 291, 301, 332, 333, 334, 336, 340, 341, 342}
-_OF_THE_PAGES = {
-    297: "the page numbers",
-    50838: "ImageJ's labels and tables",
-    50839: "ImageJ's labels and tables",
-}
-_OF_THE_PAGES |= {51123: "Micro-Manager's tags of each slice"}
+_OF_THE_PAGES = {297: "the page numbers", 51123: "Micro-Manager's tags of each slice"}
+_IMAGEJ_SIZES, _IMAGEJ_BLOCKS = 50838, 50839
 _PHOTOSHOP, _MAKERS_NOTE = 34377, 37500
 _OME_ENDINGS = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8", ".lsm", ".stk", ".svs", ".ndpi")
 
@@ -123,6 +121,10 @@ def _projected(coding: Coding, losses: list[str]) -> list[Directory]:
     first = {code: tag for code, tag in source.pages[0].items() if code not in _OF_THE_PAGES}
     losses += [f"not kept: {_OF_THE_PAGES[x]}" for x in _OF_THE_PAGES if x in source.pages[0]]
     gone = "".join(letter for letter in source.axes if letter not in axes)
+    if first.keys() >= {_IMAGEJ_SIZES, _IMAGEJ_BLOCKS}:
+        first |= _imagej_blocks(
+            first.pop(_IMAGEJ_SIZES), first.pop(_IMAGEJ_BLOCKS), "C" in gone, losses
+        )
     assert source.form is not None
     texts = [
         ome.projected(text, gone, count)
@@ -134,6 +136,30 @@ def _projected(coding: Coding, losses: list[str]) -> list[Directory]:
         losses.append("its OME metadata was replaced by that of the projection alone")
     rest = {code: first[code] for code in (ICC, NODATA, COLOUR_MAP, *RESOLUTION) if code in first}
     return [_with_descriptions(first, list(filter(None, texts))), *[rest] * (count - 1)]
+
+
+def _imagej_blocks(sizes: Tag, blocks: Tag, lost_channels: bool, losses: list[str]) -> Directory:
+    """Those that are not about single slices: the notes, and the channels' tables and ranges."""
+    data, ends = blocks.data, list(itertools.accumulate(map(int, sizes.numbers), initial=0))
+    order, wanted = (
+        ">" if data[:4] == b"IJIJ" else "<",
+        (b"info", b"prop") + (b"luts", b"rang") * (not lost_channels),
+    )
+    head, kept, at = data[:4], list[bytes](), 1
+    for start in range(4, min(ends[1], len(data)) - 7, 8):
+        code, count = struct.unpack_from(order + "II", data, start)
+        if code.to_bytes(4) in wanted:
+            head += data[start : start + 8]
+            kept += [data[low:high] for low, high in itertools.pairwise(ends[at : at + count + 1])]
+        else:
+            losses.append("not kept: ImageJ's labels, selections and overlays of the slices")
+        at += count
+    if not kept:
+        return {}
+    return {
+        _IMAGEJ_SIZES: Tag.of(LONG, len(head), *map(len, kept)),
+        _IMAGEJ_BLOCKS: Tag(BYTE, head + b"".join(kept)),
+    }
 
 
 def _still_true(tags: Directory, coding: Coding, losses: list[str]) -> Directory:

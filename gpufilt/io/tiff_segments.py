@@ -21,7 +21,8 @@ from gpufilt.io.tiff_colours import rgb_from_ycbcr
 JPEG = (6, 7, 33007, 34892)
 OLD_JPEG, APERIO_YCBCR = 6, 33003
 _LZW, _LERC, _YCBCR, _SUBSAMPLING = 5, 34887, 6, 530
-_RUN_BYTES = 2**20
+_RUN_BYTES = 2**19
+_LZW_COST = 4  # A byte takes that much longer than in other codecs, so threads pay sooner.
 _OF_YCBCR = (258, 259, 262, 266, 277, 284, 317, 529, 530, 531, 532)
 
 
@@ -89,7 +90,9 @@ class Segments:
                 planes[into] = decode(bytes(data), index)[part] if data else blank
             return None
 
-        for _ in mapped(place, fetched(), len(runs), size * length):
+        for _ in mapped(
+            place, fetched(), len(runs), size * length * (_LZW_COST if length > 1 else 1)
+        ):
             pass
 
     def _fetch(self, run: Sequence[int]) -> list[Any]:

@@ -68,6 +68,11 @@ def _png_rows(samples, bits):
     )
 
 
+def bmp_file(width, height, bits, compression, table, data):
+    info = struct.pack("<IiiHHI20x", 40, width, height, 1, bits, compression) + table
+    return struct.pack("<2sI4xI", b"BM", 0, 14 + len(info)) + info + data
+
+
 def pictures(path):
     """Each page as a viewer shows it: (rows, columns, channels), with integers scaled to 0..1."""
     if path.suffix == ".png":
