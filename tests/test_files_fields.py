@@ -371,3 +371,11 @@ def test_an_avif_is_turned_as_viewers_turn_it(tmp_path, rng, orientation):
         assert_same(
             gf.read_image(tmp_path / "a.avif").pixels, np.array(PIL.ImageOps.exif_transpose(theirs))
         )
+
+
+def test_compressed_floats_stay_exact_and_note_no_time(tmp_path, rng):
+    picture = fits.CompImageHDU(rng.random((16, 40), np.float32), compression_type="RICE_1")
+    fits.HDUList([fits.PrimaryHDU(), picture]).writeto(tmp_path / "a.fits")
+    assert "GZIP_2" in filtered(tmp_path / "a.fits", tmp_path / "b.fits", "median:3")
+    assert_same(fits.getdata(tmp_path / "b.fits"), median(fits.getdata(tmp_path / "a.fits")))
+    assert (tmp_path / "b.fits").read_bytes().count(b"\x1f\x8b\x08" + bytes(5)) == 16

@@ -104,7 +104,9 @@ def test_every_way_to_hide_pixels(source, target, way, memory):
     assert_same(result.mask, values == 0)
 
 
-@pytest.mark.parametrize("steps", [("median:3", "equalize", "mean:3"), ("local-equalize:5",)])
+@pytest.mark.parametrize(
+    "steps", [("median:3", "equalize", "mean:3"), ("local-equalize:5",), ("adaptive-mmse:5",)]
+)
 def test_tiles_give_what_the_whole_gives_around_holes(source, target, tmp_path, rng, steps):
     values = rng.integers(1, 256, (300, 330)).astype(np.uint8)
     values[ndimage.binary_dilation(rng.random(values.shape) < 0.004, iterations=6)] = 0

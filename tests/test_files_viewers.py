@@ -166,6 +166,39 @@ def test_makers_tiffs_become_ome_tiff(tmp_path):
     assert_same(series(out / "stack.ome.tif")[1], median(planes))
 
 
+@pytest.mark.parametrize("compression", [None, "lzw"])
+def test_the_channels_of_an_lsm_are_dyes_and_its_thumbnails_go(tmp_path, rng, compression):
+    info, stack = (
+        np.zeros(1, tifffile.TIFF.CZ_LSMINFO),
+        rng.integers(0, 256, (4, 3, 16, 20), np.uint8),
+    )
+    sizes = {
+        "DimensionX": 20,
+        "DimensionY": 16,
+        "DimensionZ": 4,
+        "DimensionChannels": 3,
+        "DimensionTime": 1,
+    }
+    for name, value in {
+        "MagicNumber": 0x400494C,
+        "StructureSize": info.nbytes,
+        "VoxelSizeZ": 2e-6,
+        **sizes,
+    }.items():
+        info[name] = value
+    options = {"photometric": "rgb", "planarconfig": "separate", "metadata": None}
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        for at, planes in enumerate(stack):
+            tags = [(34412, "B", info.nbytes, info.tobytes())] * (at == 0)
+            writer.write(planes, compression=compression, extratags=tags, **options)
+            writer.write(planes[:, :4, :5], subfiletype=1, **options)
+    filtered((tmp_path / "a.tif").rename(tmp_path / "a.lsm"), tmp_path / "out", "median:3x3x3")
+    result = tmp_path / "out" / "a.ome.tif"
+    assert series(result)[0] == "ZCYX"
+    assert_same(series(result)[1], median(stack, (0, 2, 3)))
+    assert gf.read_image(result).metadata.spacing == {"Z": 2}
+
+
 def test_the_real_microscopes_files(sample_images, tmp_path):
     folder = sample_images / "instruments" / "microscopy"
     filtered(folder, tmp_path, "median:3")

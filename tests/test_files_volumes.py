@@ -136,7 +136,7 @@ def test_spacing_and_projections_in_each_format(tmp_path, rng, name):
         assert spacing["Z"] / spacing["X"] == pytest.approx(8)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "a.fits"])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_volume_larger_than_the_memory_streams(tmp_path, rng, name):
     write_volume(source := tmp_path / name, volume := rng.random((24, 96, 128), np.float32))
     steps = (CUBE, "rescale:spatial_dims=3")

@@ -69,7 +69,7 @@ def process_files(
         A header that declares more pixels is refused before decoding.
     memory : int or str, optional
         The memory for pixels, in bytes or as "4G"; by default half of what there is. A larger
-        TIFF, NPY, NIfTI or MRC file, or OME-Zarr store, is filtered tile by tile.
+        TIFF, NPY, FITS, NIfTI or MRC file, or OME-Zarr store, is filtered tile by tile.
     scheduler : str or dask.distributed.Client, optional
         The address of a Dask scheduler whose workers see the same files, or "local" to start one.
     alpha : {"weigh", "ignore", "band"}

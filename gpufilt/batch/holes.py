@@ -5,6 +5,7 @@ are filled from their neighbours. What a result has in the holes is of no accoun
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from gpufilt.batch.fusion import apply_steps
 from gpufilt.batch.steps import Step, Warn
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import float_result, limits
-from gpufilt.core.layout import find_layout
+from gpufilt.core.layout import Layout, find_layout
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Outline
-from gpufilt.engine.statistics import align_mask, spanned_axes
+from gpufilt.engine.pieces import InPieces
+from gpufilt.engine.statistics import Statistics, align_mask, spanned_axes
 from gpufilt.io import Part
 from gpufilt.io.nodata import filled
 
@@ -49,7 +51,9 @@ def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn
             elif weights is not None and _averages(once):
                 images = _weighed(once, images, weights if mask is None else weights * mask, axis)
             else:
-                images, once = (images, once) if mask is None else _masked(once, images, mask, axis)
+                images, once = (
+                    (images, once) if mask is None else _masked(once, images, mask, axis, levels)
+                )
                 images = apply_steps((once,), images, axis, levels, warn)
             if not once.projects and images.shape != before.shape:  # It merged the channels.
                 mask = mask if mask is None else mask.all(-1).reshape(images.shape)
@@ -58,7 +62,9 @@ def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn
     return images
 
 
-def _masked(step: Step, images: Array, mask: Array, axis: int | None) -> tuple[Array, Step]:
+def _masked(
+    step: Step, images: Array, mask: Array, axis: int | None, levels: int | None
+) -> tuple[Array, Step]:
     xp, layout = library(images), find_layout(images.shape, axis, axes=step.spatial_dims)
     if images.dtype.kind == "f" and step.takes("nan_policy") and "nan_policy" in step.arguments:
         return xp.where(mask, images, images.dtype.type(np.nan)), step
@@ -66,13 +72,24 @@ def _masked(step: Step, images: Array, mask: Array, axis: int | None) -> tuple[A
     if step.takes("mask") and not (step.bound and has_window):
         if (own := step.keywords.get("mask")) is not None:
             mask = mask & (align_mask(xp.asarray(own), layout) != 0)
-        if step.reach is None:  # An image that is all holes has nothing to count, or to lose.
-            mask = mask | ~mask.any(spanned_axes(layout, False), keepdims=True)
-        return images, step.with_arguments(mask=mask)
+        return images, step.with_arguments(
+            mask=_countable(mask, layout) if step.reach is None else mask
+        )
     if step.takes_masked and not has_window:
         return images, step
     distance = None if step.reach is None or step.wraps else step.reach.farthest
+    plan = (
+        None if step.reach else step.plan(Outline(images, images.shape, images.dtype), axis, levels)
+    )
+    if plan is not None and isinstance(plan.work, Statistics):  # The filling must not be counted.
+        whole = InPieces(plan.work, axis, plan.layout).whole
+        step = replace(step, bound=partial(whole, plan.work.seeds, mask=_countable(mask, layout)))
     return filled(images, mask, layout.image_axes, distance), step
+
+
+def _countable(mask: Array, layout: Layout) -> Array:
+    """An image that is all holes has nothing to count, and nothing to lose."""
+    return mask | ~mask.any(spanned_axes(layout, False), keepdims=True)
 
 
 def _averages(step: Step) -> bool:

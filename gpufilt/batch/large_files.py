@@ -86,9 +86,11 @@ def filter_large_file(
         closing(Filtering(device, Path(target).parent, progress)) as job,
     ):
         name = output_format(target, format, stacks[0].outline.format)
-        if not holds_all(stacks[0].outline, FORMATS[name]):
-            job.warnings += pages_left_out([stack.outline for stack in stacks], name)
-            stacks = stacks[:1]
+        kept = [x for x in stacks if x.outline.colour != "mask" or "mask" in FORMATS[name].colours]
+        if len(kept) < len(stacks):
+            job.warnings.append(f"not kept in {FORMATS[name].label}: the transparency mask")
+        job.warnings += pages_left_out([stack.outline for stack in kept], name)
+        stacks = kept if holds_all(kept[0].outline, FORMATS[name]) else kept[:1]
         found = routes(source, stacks, steps, memory, name, options)
         job.expect(leg for route in found for leg in route)
         with writing_pieces(target, name, options.compression) as writer:

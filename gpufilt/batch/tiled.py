@@ -26,6 +26,7 @@ from gpufilt.engine.call import Outline
 from gpufilt.engine.pieces import InPieces, combined, finished
 from gpufilt.engine.statistics import Known, Statistics, align_mask, require_marks, spanned_axes
 from gpufilt.io import Part
+from gpufilt.io.nodata import filled
 
 _IMAGES_OF_A_TILE = 128  # A store may keep that many in a chunk.
 
@@ -179,6 +180,8 @@ class Tiled:
                 if statistics.reach.farthest:  # its windows need the halo, which must not count
                     index = tuple(slice(None) if at in spatial else x for at, x in enumerate(index))
                 piece, valid = make(tile)
+                if valid is not None and statistics.reach.farthest:
+                    piece = filled(piece, library(piece).asarray(valid), spatial)
                 piece = piece[index]
                 if statistics.reach.farthest:
                     marks = np.zeros(piece.shape, bool)

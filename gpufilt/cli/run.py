@@ -62,7 +62,7 @@ def command(
             "--memory",
             metavar="SIZE",
             help="Memory for pixels, such as 4G; by default half of what there is. A larger "
-            "TIFF, NPY, NIfTI or MRC file, or OME-Zarr store, is filtered tile by tile.",
+            "TIFF, NPY, FITS, NIfTI or MRC file, or OME-Zarr store, is filtered tile by tile.",
         ),
     ] = None,
     scheduler: Annotated[

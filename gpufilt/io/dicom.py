@@ -21,10 +21,11 @@ from gpufilt.io.samples import Depth, Pixels
 from gpufilt.io.scaling import Scaling
 
 PIXEL_ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
-# pydicom needs further packages for these.
+# For these pydicom needs further packages, or takes Pillow, which cuts deep colour to 8 bits.
 _OUR_DECODERS = {
     **dict.fromkeys((uid.JPEGLSLossless, uid.JPEGLSNearLossless), "jpegls_decode"),
     **dict.fromkeys((uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit), "jpeg_decode"),
+    **dict.fromkeys((uid.JPEG2000Lossless, uid.JPEG2000), "jpeg2k_decode"),
     **dict.fromkeys((uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K), "jpeg2k_decode"),
 }
 
@@ -71,7 +72,7 @@ def _read(file: BinaryIO, source: Source) -> Image:
         dataset.file_meta.TransferSyntaxUID = (
             uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
         )
-    if not any(name in dataset for name in PIXEL_ELEMENTS):
+    if "Columns" not in dataset or not any(name in dataset for name in PIXEL_ELEMENTS):
         if "Rows" in dataset:
             raise truncated("it ends before its pixels")
         if "SOPClassUID" not in dataset and "MediaStorageSOPClassUID" not in dataset.file_meta:
@@ -84,6 +85,9 @@ def _read(file: BinaryIO, source: Source) -> Image:
     samples = _samples(dataset, count)
     for name in PIXEL_ELEMENTS:
         dataset.pop(name, None)
+    for element in list(dataset.elements()):  # Some lack the types that their syntax promises.
+        if element.VR is None and not dataset.file_meta.TransferSyntaxUID.is_implicit_VR:
+            dataset[element.tag] = dataset[element.tag]
     losses, had_palette = [], dataset.get("PhotometricInterpretation") == "PALETTE COLOR"
     if had_palette := had_palette and source.palette == "colours":
         samples = apply_color_lut(samples[..., 0], dataset)[..., :3]

@@ -57,7 +57,8 @@ def blaming(path: PathLike, failure: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno and error.strerror:
             cause = error.strerror[0].lower() + error.strerror[1:]
             raise _BY_ERRNO.get(error.errno, ImageFileError)(path, cause, error.errno) from None
-        raise ImageFileError(path, f"{failure} ({str(error) or type(error).__name__})") from error
+        words = " ".join(str(error).partition("\nTraceback")[0].split()) or type(error).__name__
+        raise ImageFileError(path, f"{failure} ({words})") from error
 
 
 class _Silence:

@@ -40,7 +40,9 @@ def _fit_series(image: Image, format: Format) -> Image:
     image = _fit_palette(image, format)
     if image.format == "npy" and image.extras and format.bits is not None:
         image = replace(image, extras=("alpha",))  # As for a bare array.
-    if format.module == "dicom" and image.colour != "grey":  # Only its grey can be rescaled.
+    if (
+        format.module == "dicom" and image.colour != "grey" and image.pixels.dtype != np.uint32
+    ):  # Only its grey can be rescaled.
         image = _unsigned(image, format._replace(bits=16))
     if format.bits is not None:
         image = _fit_colour(_fit_extras(_unsigned(image, format), format), format)

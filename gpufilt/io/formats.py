@@ -147,8 +147,8 @@ FORMATS = {
     ),
     "fits": Format(
         "FITS", "fits", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz", ".fz"), rb"SIMPLE  =",
-        dtypes="u1 i1 i2 u2 i4 u4 i8 u8 f4 f8", keeps=("nodata",), series=True, extra="fits",
-        **_MEASURED,
+        dtypes="u1 i1 i2 u2 i4 u4 i8 u8 f4 f8", keeps=("nodata", "spacing"), series=True,
+        piecewise=True, extra="fits", **_MEASURED,
     ),
     "nifti": Format(
         "NIfTI", "nifti", (".nii", ".nii.gz"), rb".{344}n\+1\0|....n\+2\0",

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -32,22 +33,22 @@ class Spool:
 
 
 class SpoolingWriter:
-    """For a format whose header depends on all the pixels: ``write`` gets them at the end."""
+    """For a format whose header depends on all the pixels: ``write`` gets each stack at the end."""
 
-    def __init__(
-        self, write: Callable[[BinaryIO, Stack], list[str]], file: BinaryIO, target: Target
-    ) -> None:
-        self._write, self._file, self._scratch = write, file, scratch_file(target.path.parent)
+    def __init__(self, write: Callable[..., list[str]], file: BinaryIO, target: Target) -> None:
+        self._write, self._file, self._folder = write, file, target.path.parent
+        self._scratch, self._stacks = ExitStack(), list[Stack]()
 
     def begin(self, outline: Image, tile: tuple[int, int] | None) -> None:
-        self._outline = outline
-        self._spool = Spool(self._scratch, outline.frames.shape[1:], outline.pixels.dtype)
+        file = self._scratch.enter_context(scratch_file(self._folder))
+        self._spool = Spool(file, outline.frames.shape[1:], outline.pixels.dtype)
+        self._stacks.append(Stack(outline, self._spool.read))
 
     def write(self, page: int, rows: slice, columns: slice, pixels: Pixels) -> None:
         self._spool.write(page, rows, columns, pixels)
 
     def finish(self) -> list[str]:
-        return self._write(self._file, Stack(self._outline, self._spool.read))
+        return self._write(self._file, *self._stacks)
 
     def close(self) -> None:
         self._scratch.close()
