@@ -4,7 +4,7 @@ ROWS ?=
 COMMIT ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test test-ndimage lint bench bench-against docs
+.PHONY: demo test test-ndimage lint bench bench-against gpu-cost mutate docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -26,6 +26,9 @@ bench: .venv/has-bench $(if $(filter cuda%,$(DEVICE)),.venv/has-cuda)
 
 bench-against: .venv/has-bench
 	$(BIN)/python -m benchmarks.against $(COMMIT) $(ROWS)
+
+gpu-cost: .venv/has-dev
+	$(BIN)/python -m benchmarks.gpu_cost $(ROWS)
 
 docs: .venv/has-demo
 	$(BIN)/python tools/write_reference.py

@@ -32,25 +32,33 @@ __global__ void __launch_bounds__(512, 1)
     const i32 warps = blockDim.x / warp_lanes;
     for (i32 y = top + threadIdx.x / warp_lanes; y < top + tiles.height; y += warps) {
       const T* row = images + planes.row_start(image, source_index(y, planes.rows, mode_mirror));
-      for (i32 x = left + threadIdx.x % warp_lanes; x < left + tiles.width; x += warp_lanes) {
-        const i32 level =
-            row[source_index(x, planes.columns, mode_mirror) * planes.channels + channel];
-        if (level != gap) visit(level);
-      }
+      const i32 right = left + tiles.width, inside = lesser(right, planes.columns);
+      const auto take = [&](i32 column) {
+        if (const i32 level = row[u32(column * planes.channels + channel)]; level != gap) visit(level);
+      };
+      i32 x = left + threadIdx.x % warp_lanes;
+#pragma unroll 4
+      for (; x < inside; x += warp_lanes) take(x);
+      for (; x < right; x += warp_lanes) take(source_index(x, planes.columns, mode_mirror));
     }
   };
 
   if (threadIdx.x == 0) occupied = 0;
+  for (i32 at = threadIdx.x; at < span; at += blockDim.x) counters[at] = 0;
   __syncthreads();
-  i32 area = 0;
+  i32 area = 0, counted = -1;
   u32 seen = 0;
-  for_each_level([&](i32 level) { ++area, seen |= 1u << (level < span ? 0 : level / span); });
+  if (gap <= span) {
+    for_each_level([&](i32 level) { ++area, atomicAdd(counters + level, 1); });
+    seen = 1, counted = 0;
+  } else {
+    for_each_level([&](i32 level) { ++area, seen |= 1u << level / span; });
+  }
   if (seen) atomicOr(&occupied, seen);
   area = scan_block(area, room).total;
   const i32 limit =
       clip_limit > 0 ? greater(i32(lesser(clip_limit * area / levels, f64(area))), 1) : area;
 
-  i32 counted = -1;
   const auto count_and_clip = [&](i32 first) {
     if (counted != first) {
       for (i32 at = threadIdx.x; at < span; at += blockDim.x) counters[at] = 0;
@@ -102,8 +110,8 @@ __global__ void __launch_bounds__(512, 1)
   if (threadIdx.x == 0) tables[gap] = u16(levels);
 }
 
-constexpr int blend_threads = 128;
-[[maybe_unused]] constexpr int blend_rows = 16;
+constexpr int blend_threads = 64;
+[[maybe_unused]] constexpr int blend_rows = 32, blend_samples = 4;
 
 // The two tiles around a position, and how far it is on the way between their centres.
 struct Between {
@@ -116,32 +124,56 @@ struct Between {
     after = lesser(greater(i32(tile) - first + 1, 0), count - 1);
     weight = place - tile;
   }
-  __device__ f32 mix(f32 a, f32 b) const { return a * (1 - weight) + b * weight; }
 };
 
-// A thread follows one sample of a row down, so its tables and weight across stay the same.
+__device__ __forceinline__ f32 mix(f32 a, f32 b, f32 weight) { return a * (1 - weight) + b * weight; }
+
+// A thread follows a few samples of a row down, so their tables and weights across stay the same.
 template <class T>
-__global__ void __launch_bounds__(blend_threads)
+__global__ void __launch_bounds__(blend_threads, 1)
     blend_tiles(const T* __restrict__ images, T* __restrict__ out, const u16* __restrict__ tables,
                 Planes planes, Tiles tiles, i32 start, i32 stop) {
-  const i32 strips = (planes.width() + blend_threads - 1) / blend_threads;
-  const i32 sample = blockIdx.x % strips * blend_threads + threadIdx.x;
+  constexpr int strip = blend_threads * blend_samples;
+  const i32 width = planes.width(), strips = (width + strip - 1) / strip;
+  const i32 first = blockIdx.x % strips * strip + threadIdx.x;
   const i32 top = start + blockIdx.x / strips * blend_rows;
   const i64 image = batch_index();
-  if (image >= planes.images || sample >= planes.width()) return;
+  if (image >= planes.images || first >= width) return;
   const i64 tile_entries = i64(planes.channels) * tiles.entries;
   const i64 row_entries = tiles.columns * tile_entries;
-  tables += image * tiles.rows * row_entries + sample % planes.channels * tiles.entries;
-  const Between across(sample / planes.channels, 1 / f32(tiles.width), 0, tiles.columns);
-  const u16 *lefts = tables + across.before * tile_entries,
-            *rights = tables + across.after * tile_entries;
-  const f32 inverse_height = 1 / f32(tiles.height);
-  for (i32 y = top; y < lesser(top + blend_rows, stop); ++y) {
+  tables += image * tiles.rows * row_entries;
+  images += planes.row_start(image, top) + first, out += planes.row_start(image, top) + first;
+  const f32 inverse_width = 1 / f32(tiles.width), inverse_height = 1 / f32(tiles.height);
+  const u16* corners[blend_samples][4];
+  f32 weights[blend_samples];
+  i32 tile_rows = -1;
+#pragma unroll 1
+  for (i32 y = top; y < lesser(top + blend_rows, stop); ++y, images += width, out += width) {
     const Between down(y, inverse_height, tiles.first, tiles.rows);
-    const i64 at = planes.row_start(image, y) + sample;
-    const i64 upper = down.before * row_entries + images[at],
-              lower = down.after * row_entries + images[at];
-    out[at] = saturate<T>(
-        down.mix(across.mix(lefts[upper], rights[upper]), across.mix(lefts[lower], rights[lower])));
+    if (down.before + down.after != tile_rows) {
+      tile_rows = down.before + down.after;
+#pragma unroll
+      for (int i = 0; i < blend_samples; ++i) {
+        const u32 sample = first + i * blend_threads;
+        const Between across(sample / planes.channels, inverse_width, 0, tiles.columns);
+        weights[i] = across.weight;
+#pragma unroll
+        for (int corner = 0; corner < 4; ++corner) {
+          corners[i][corner] = tables + (corner / 2 ? down.after : down.before) * row_entries +
+                               (corner % 2 ? across.after : across.before) * tile_entries +
+                               sample % planes.channels * tiles.entries;
+        }
+      }
+    }
+#pragma unroll
+    for (int i = 0; i < blend_samples; ++i) {
+      const bool exists = first + i * blend_threads < width;
+      const u32 level = exists ? images[i * blend_threads] : 0;
+      const auto along = [&](int row) {
+        return mix(corners[i][2 * row][level], corners[i][2 * row + 1][level], weights[i]);
+      };
+      const T blended = saturate<T>(mix(along(0), along(1), down.weight));
+      if (exists) out[i * blend_threads] = blended;
+    }
   }
 }

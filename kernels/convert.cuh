@@ -42,12 +42,26 @@ template <class Staged, class T> __device__ __forceinline__ Staged to_staged(T v
   }
 }
 
+// The correctly rounded root of a whole number, by one Newton step and without `sqrt`'s branch.
+__device__ __forceinline__ f32 whole_sqrt(f32 value) {
+  const f32 inverse = rsqrtf(fmaxf(value, 1.f)), root = value * inverse;
+  return fma(fma(-root, root, value), 0.5f * inverse, root);
+}
+
 // Round to even and clamp; in an integer type, NaN becomes 0.
 template <class To, class From> __device__ __forceinline__ To saturate(From value) {
   if constexpr (is_float<To>) {
     return To(value);
   } else if constexpr (is_float<From> && sizeof(From) == 4 && sizeof(To) < 4) {
-    return saturate<To>(__float2int_rn(value));  // which itself saturates, and takes NaN to 0
+#ifdef __CUDA_ARCH__
+    if constexpr (!is_signed<To>) {
+      u32 whole;
+      if constexpr (sizeof(To) == 1) asm("cvt.rni.u8.f32 %0, %1;" : "=r"(whole) : "f"(value));
+      if constexpr (sizeof(To) == 2) asm("cvt.rni.u16.f32 %0, %1;" : "=r"(whole) : "f"(value));
+      return To(whole);
+    } else
+#endif
+      return saturate<To>(__float2int_rn(value));  // which itself saturates, and takes NaN to 0
   } else if constexpr (is_float<From>) {
     const From rounded = rint(value);
     if (rounded != rounded) return 0;

@@ -18,11 +18,11 @@ __global__ void __launch_bounds__(sweep_threads)
 
   // Equal samples are merged before the atomic, so a flat image does not queue at one counter.
   Leveller<T> levellers[sweep_places];
+  prepare_places(levellers, bins, ranges, pieces, image);
   i32 offsets[sweep_places], latest[sweep_places];
   u32 repeats[sweep_places] = {};
 #pragma unroll
   for (int place = 0; place < sweep_places; ++place) {
-    levellers[place].prepare(bins, ranges, image * pieces.channels + pieces.channel(place));
     offsets[place] = pieces.channel(place) * levels - first, latest[place] = -1;
   }
   const auto hand_in = [&](int place) {
@@ -60,10 +60,10 @@ __global__ void __launch_bounds__(sweep_threads)
   if (image >= pieces.images) return;
   images += start, out += start, tables += image * image_stride;
   Leveller<T> levellers[sweep_places];
+  prepare_places(levellers, bins, ranges, pieces, image);
   i32 offsets[sweep_places];
 #pragma unroll
   for (int place = 0; place < sweep_places; ++place) {
-    levellers[place].prepare(bins, ranges, image * pieces.channels + pieces.channel(place));
     offsets[place] = pieces.channel(place) * channel_stride;
   }
   const i32 count = pieces.count(blockIdx.x);

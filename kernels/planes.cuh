@@ -20,6 +20,12 @@ struct Planes {
   }
 };
 
+// As `volumes` there packs it. The entries are for slices, rows and columns.
+struct Volumes {
+  i64 count;
+  i32 sides[3], out_sides[3], halo[3], modes[3];
+};
+
 // Where a sample of a pixel program lies.
 struct Position {
   u32 image, row, column, channel;
@@ -28,6 +34,11 @@ struct Position {
 // The batch spreads over the grid's y and z, which each stop at 65,535. The last blocks may get an
 // index past the batch, and must then return.
 __device__ __forceinline__ i64 batch_index() { return blockIdx.y + i64(gridDim.y) * blockIdx.z; }
+
+// An unsigned product that widens and adds is one instruction; with signs it takes eight.
+template <class T> __device__ __forceinline__ T* rows_below(T* place, u32 rows, u32 width) {
+  return place + u64(rows) * width;
+}
 
 // Where position `index` of an extended axis comes from; -1 for nowhere.
 __device__ __forceinline__ i32 source_index(i32 index, i32 length, i32 mode) {

@@ -78,20 +78,32 @@ struct Bins {
 
 // The levels of one plane. NaN gets one more than the greatest.
 template <class T> struct Leveller {
-  f64 origin = 0, scale = 0;
+  f64 origin, scale;
+  // For float32, whose own arithmetic settles all but the values next to the edge of a level.
+  f32 low, low_rest, narrow_scale, clearance;
 
   __device__ void prepare(Bins bins, const f64* ranges, i64 plane) {
     if constexpr (is_float<T>) {
-      // As in gpufilt/backends/cpu/slots.py: in halves, and nudged so that an edge belongs above.
+      // As in gpufilt/backends/cpu/histograms/slots.py: in halves, and nudged so that an edge
+      // belongs above.
       origin = -0.5 * ranges[2 * plane];
       scale = f64(bins.levels) / (0.5 * ranges[2 * plane + 1] + origin) * (1 + 0x1p-51);
       scale = lesser(scale, 0x1.fffffffffffffp1023);
+      const bool is_tame = scale > 0x1p-90 && scale < 0x1p90 && fabs(origin) < 0x1p100;
+      low = is_tame ? f32(-2 * origin) : 0, low_rest = is_tame ? f32(-2 * origin - low) : 0;
+      narrow_scale = is_tame ? f32(0.5 * scale) : 0;
+      clearance = is_tame ? 0.5f - f32(bins.levels) * 0x1p-21f : -1;
     }
   }
 
   __device__ i32 operator()(Bins bins, T value) const {
     if constexpr (is_float<T>) {
       if (value != value) return i32(bins.levels);
+      if constexpr (sizeof(T) == 4) {
+        const f32 guess = (value - low - low_rest) * narrow_scale;
+        const f32 place = lesser(fmaxf(guess, 0.5f), f32(i32(bins.levels)) - 0.5f);
+        if (fabs(place - floor(place) - 0.5f) < clearance) return i32(place);
+      }
       const f64 place = fma(f64(value), 0.5, origin) * scale;
       return i32(lesser(greater(place, 0.0), f64(bins.levels - 1)));
     } else {
@@ -100,3 +112,20 @@ template <class T> struct Leveller {
     }
   }
 };
+
+// Those of a thread's four places. For floats this holds a barrier: a block prepares them once.
+template <class T>
+__device__ __forceinline__ void prepare_places(Leveller<T> (&levellers)[sweep_places], Bins bins,
+                                               const f64* ranges, const Pieces& pieces, i64 image) {
+  if constexpr (is_float<T>) {
+    __shared__ Leveller<T> of_channels[sweep_places];
+    if (threadIdx.x < pieces.channels) {
+      of_channels[threadIdx.x].prepare(bins, ranges, image * pieces.channels + threadIdx.x);
+    }
+    __syncthreads();
+#pragma unroll
+    for (int place = 0; place < sweep_places; ++place) {
+      levellers[place] = of_channels[pieces.channel(place)];
+    }
+  }
+}

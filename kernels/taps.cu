@@ -1,17 +1,11 @@
 // Runs any window program: with loops, volumes, several inputs or outputs, or whole pixels.
 //
 // A thread makes one output and reads its taps from the images, where its neighbours' have brought
-// them into the level-1 cache. windows.cu is faster for the programs that it takes.
+// them into the level-1 cache. walk.cu and windows.cu are faster for what they take.
 #include "epilogues.cuh"
 #include "planes.cuh"
 
 constexpr int tap_tile_rows = 8, tap_tile_width = 32;
-
-// The entries are for slices, rows and columns.
-struct Volumes {
-  i64 count;
-  i32 sides[3], out_sides[3], halo[3], modes[3];
-};
 
 // Where a thread's output lies.
 struct Place {

@@ -35,6 +35,16 @@ struct alignas(sizeof(T) * Count < 16 ? sizeof(T) * Count : 16) Pack {
   T at[Count];
 };
 
+// A block sets `bytes` of shared memory to zero; they are a multiple of 16, and aligned to that.
+__device__ __forceinline__ void clear_shared(void* start, u32 bytes) {
+#pragma unroll 1
+  for (u32 at = threadIdx.x; at < bytes / 16; at += blockDim.x) {
+    Pack<u32, 4> zeros;
+    for (u32& word : zeros.at) word = 0;
+    static_cast<Pack<u32, 4>*>(start)[at] = zeros;
+  }
+}
+
 template <class Wide> __device__ __forceinline__ bool is_aligned(const void* address) {
   return reinterpret_cast<u64>(address) % alignof(Wide) == 0;
 }

@@ -10,11 +10,6 @@
 constexpr int window_tile_width = 128;
 constexpr int window_threads = 256;
 
-// An unsigned product that widens and adds is one instruction; with signs it takes eight.
-template <class T> __device__ __forceinline__ T* rows_below(T* place, u32 rows, u32 width) {
-  return place + u64(rows) * width;
-}
-
 // Four cells, with `upper` in their low halves and `lower` in the high ones.
 template <class Cell, class Staged>
 __device__ __forceinline__ Pack<Cell, quad> pair_up(Pack<Staged, quad> upper,

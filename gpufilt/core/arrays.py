@@ -47,6 +47,11 @@ def upload(like: Array, values: np.ndarray[Any, Any]) -> Array:
     return library(like).asarray(clean(values))
 
 
+def misalignment(array: Array) -> int:
+    """How many bytes a GPU array starts after a multiple of 16."""
+    return int(array.data.ptr % 16)
+
+
 def is_clean(array: Array) -> bool:
     """Whether a kernel may use the array's memory as it stands."""
     if on_gpu(array):

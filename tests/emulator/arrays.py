@@ -18,6 +18,7 @@ _BEYOND_THE_EXTRA = {
     *("tensordot", "einsum", "cov", "corrcoef", "polyfit", *np.linalg.__all__),
 } - {"diagonal", "trace", "matrix_transpose"}
 _ONLY_VIEW = {"view", "transpose", "broadcast_to", "moveaxis", "swapaxes", "squeeze", "expand_dims"}
+_ALIGNMENT = 256
 _TAKE_NO_LISTS = {"searchsorted", "where", "take_along_axis", "interp", "sum", "max", "min"}
 
 
@@ -158,6 +159,7 @@ def compute(name, function, /, *arguments, **keywords):
         if name not in _ONLY_VIEW:
             get_current_stream()._run()
         machine.synchronizations += name in _SYNCHRONISING
+        machine.calls += name not in _ONLY_VIEW
         try:
             return wrap(function(*plain[0], **plain[1]))
         finally:
@@ -165,7 +167,10 @@ def compute(name, function, /, *arguments, **keywords):
 
 
 def empty(shape, dtype=float, order="C"):
-    return ndarray(spoil(np.empty(shape, dtype, order)))
+    like = np.empty(shape, dtype, order)
+    block = np.empty(like.nbytes + _ALIGNMENT, np.uint8)
+    start = -block.ctypes.data % _ALIGNMENT
+    return ndarray(spoil(np.ndarray(like.shape, like.dtype, block, start, order=order)))
 
 
 def empty_like(prototype, dtype=None):

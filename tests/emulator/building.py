@@ -11,9 +11,9 @@ from pathlib import Path
 HERE = Path(__file__).parent
 CACHE = Path(os.environ.get("GPUFILT_TEST_CACHE", HERE.parents[1] / ".cache")) / "cuda"
 
-COMPILER = ["g++", "-std=c++17", "-fPIC", "-shared", "-U_FORTIFY_SOURCE", "-pipe", f"-I{HERE}"]
+_COMPILER = ["g++", "-std=c++17", "-fPIC", "-shared", "-U_FORTIFY_SOURCE", "-pipe"]
 # Modules reuse names, and must not end up with each other's code or shared memory.
-PRIVATE_SYMBOLS = ["-fno-extern-tls-init", "-fno-gnu-unique", "-Wl,-Bsymbolic"]
+_PRIVATE_SYMBOLS = ["-fno-extern-tls-init", "-fno-gnu-unique", "-Wl,-Bsymbolic"]
 _KERNEL_FLAGS = [
     "-O1",
     "-fno-exceptions",
@@ -26,13 +26,17 @@ _KERNEL_FLAGS = [
     "-fno-sanitize-recover=all",
     "--param=tsan-instrument-func-entry-exit=0",
     "-nostdlib",  # the sanitizers' hooks come from our runtime
-    *PRIVATE_SYMBOLS,
+    *_PRIVATE_SYMBOLS,
 ]
+
+
+def digest(recipe):
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
 
 
 def cached(recipe, suffix, make):
     """The file that ``make(path)`` writes, made only once for each ``recipe``."""
-    path = CACHE / (hashlib.sha256(repr(recipe).encode()).hexdigest()[:32] + suffix)
+    path = CACHE / (digest(recipe) + suffix)
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{uuid.uuid4().hex}")
@@ -46,9 +50,10 @@ def _headers():
     return [path.read_text() for path in sorted(HERE.glob("*.h"))]
 
 
-def _build(source, flags, libraries=()):
+def build(source, flags, libraries=(), folder=HERE):
     def make(path):
-        command = [*COMPILER, *flags, "-o", str(path), "-x", "c++", "-", "-x", "none", *libraries]
+        command = [*_COMPILER, f"-I{folder}", *flags, "-o", str(path)]
+        command += ["-x", "c++", "-", "-x", "none", *libraries]
         run = subprocess.run(command, input=source, text=True, capture_output=True)
         assert run.returncode == 0, f"g++ failed:\n{run.stderr[:4000]}"
 
@@ -57,7 +62,7 @@ def _build(source, flags, libraries=()):
 
 @functools.cache
 def runtime_path():
-    return _build((HERE / "runtime.cpp").read_text(), ["-O2"])
+    return build((HERE / "runtime.cpp").read_text(), ["-O2"])
 
 
 @functools.cache
@@ -98,5 +103,5 @@ def entries_of(library, names):
 def build_kernels(source, names):
     """The kernels ``names`` of one source, compiled together."""
     text = f'#include "cuda.h"\n{with_entries(source, names)}'
-    path = _build(text, _KERNEL_FLAGS, (str(runtime_path()), "-lm", "-lgcc"))
+    path = build(text, _KERNEL_FLAGS, (str(runtime_path()), "-lm", "-lgcc"))
     return entries_of(ctypes.CDLL(str(path)), names)

@@ -105,6 +105,20 @@ inline unsigned __byte_perm(unsigned x, unsigned y, unsigned selector) {
   for (int i = 0; i < 4; ++i) result |= unsigned(bytes >> 8 * (selector >> 4 * i & 7) & 255) << 8 * i;
   return result;
 }
+inline unsigned __funnelshift_r(unsigned low, unsigned high, unsigned shift) {
+  return (low | (unsigned long long)high << 32) >> (shift & 31);
+}
+template <class Byte, class Word> Word dot_of_bytes(Word a, Word b, Word sum) {
+  for (int at = 0; at < 32; at += 8) sum += Byte(a >> at) * Byte(b >> at);
+  return sum;
+}
+inline int __dp4a(int a, int b, int sum) { return dot_of_bytes<signed char>(a, b, sum); }
+inline unsigned __dp4a(unsigned a, unsigned b, unsigned sum) { return dot_of_bytes<unsigned char>(a, b, sum); }
+inline unsigned __dp2a_lo(unsigned a, unsigned b, unsigned sum) {
+  return sum + (a & 0xffff) * (b & 255) + (a >> 16) * (b >> 8 & 255);
+}
+inline float rsqrtf(float x) { return float(1 / __builtin_sqrt(x)); }
+inline float fmaxf(float x, float y) { return __builtin_fmaxf(x, y); }
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 inline int __clz(int x) { return x ? __builtin_clz(x) : 32; }

@@ -10,6 +10,10 @@ CAPABILITIES = (86, 90)  # unlike, so that both kinds of packed min and max run
 GARBAGE = 0xA5
 
 
+class KernelFault(AssertionError):
+    """A kernel did what would be an error, or undefined, on a GPU."""
+
+
 class OutOfMemoryError(MemoryError):
     pass
 
@@ -44,6 +48,10 @@ class Machine:
         self.peak = list(self.used)
         self.launches = []
         self.synchronizations = 0
+        self.calls = 0  # to CuPy's own functions of arrays
+        self.executor = "source"  # or "sass"; None executes nothing
+        self.allows_spills = False
+        self.profiles = []  # what the SASS interpreter counted in each launch
         self.default_streams = {}
         for stream in list(self.streams):
             stream.pending.clear()

@@ -8,17 +8,14 @@ import numpy as np
 
 from tests.emulator.arrays import ndarray
 from tests.emulator.building import build_kernels, runtime
-from tests.emulator.machine import CAPABILITIES, get_current_stream, machine
+from tests.emulator.machine import CAPABILITIES, Device, KernelFault, get_current_stream, machine
 from tests.emulator.nvrtc import compile_for
+from tests.emulator.sass import listing, running
 
 _GRID_LIMITS = (2**31 - 1, 65535, 65535)
 _BLOCK_LIMITS = (1024, 1024, 64)
 _SHARED_BYTES = 48 << 10
 _REGISTERS_PER_BLOCK = 65536
-
-
-class KernelFault(AssertionError):
-    """A kernel did what would be an error, or undefined, on a GPU."""
 
 
 class Launch(NamedTuple):
@@ -40,15 +37,22 @@ class RawModule:
         return RawKernel(self, name)
 
     def build_for(self, architecture):
-        """The real build, which must not spill."""
+        """The real build, which must not spill unless its cost is being counted."""
         build = compile_for(architecture, self.code, self.names, self.options)
-        assert not build.spilled_bytes, f"{self.names} spills on sm_{architecture}:\n{build.log}"
+        if build.spilled_bytes and not machine.allows_spills:
+            raise AssertionError(f"{self.names} spills on sm_{architecture}:\n{build.log}")
         return build
 
 
 class RawKernel:
     def __init__(self, module, name):
         self._module, self.name = module, name
+
+    @property
+    def local_size_bytes(self):
+        module, architecture = self._module, Device().compute_capability
+        build = compile_for(int(architecture), module.code, module.names, module.options)
+        return build.most(r"(\d+) bytes stack frame")
 
     def __call__(self, grid, block, args, *, shared_mem=0):
         module, device = self._module, machine.current.device
@@ -59,25 +63,42 @@ class RawKernel:
         assert threads * build.registers <= _REGISTERS_PER_BLOCK, "too many registers for the block"
         assert build.shared_bytes + shared_mem <= _SHARED_BYTES, "too much shared memory"
 
-        kernel = build_kernels(module.code, module.names)[self.name]
+        buffers = [array._data for argument in args for array in _arrays_in(argument)]
+        launch = Launch(self.name, module, device, grid, block, shared_mem)
+        if machine.executor is not None:
+            prepare = self._by_source if machine.executor == "source" else self._by_sass
+            get_current_stream()._defer(prepare(launch, args, buffers))
+        machine.launches.append(launch)
+
+    def _by_sass(self, launch, args, buffers):
+        code = listing.read(self._module.build_for(86).cubin)
+        pointers = [isinstance(argument, ndarray | None) for argument in args]
+        words = [
+            (_packed(self.name, argument, True, "V", 0) if is_pointer else argument).tobytes()
+            for argument, is_pointer in zip(args, pointers, strict=True)
+        ]
+        return lambda: machine.profiles.append(
+            (code, *running.run(code, *launch[3:], words, buffers))
+        )
+
+    def _by_source(self, launch, args, buffers):
+        kernel = build_kernels(self._module.code, self._module.names)[self.name]
         if len(args) != len(kernel.signature):
             raise TypeError(f"{self.name} takes {len(kernel.signature)} arguments, not {len(args)}")
         values = [
             _packed(f"argument {index} of {self.name}", argument, *parameter)
             for index, (argument, parameter) in enumerate(zip(args, kernel.signature, strict=True))
         ]
-        buffers = [array._data for argument in args for array in _arrays_in(argument)]
-        machine.launches.append(Launch(self.name, module, device, grid, block, shared_mem))
-        seed = len(machine.launches)
+        seed = len(machine.launches) + 1
 
         def execute():
             pointers = np.array([value.ctypes.data for value in values], np.uintp)
             spans = np.array([(data.ctypes.data, data.nbytes) for data in buffers], np.uintp)
-            sizes = np.array([grid, block], np.uint32)
+            sizes = np.array([launch.grid, launch.block], np.uint32)
             fault = runtime().emu_launch(
                 ctypes.byref(kernel),
                 sizes.ctypes,
-                ctypes.c_size_t(shared_mem),
+                ctypes.c_size_t(launch.shared_bytes),
                 pointers.ctypes,
                 spans.ctypes,
                 len(spans),
@@ -86,7 +107,7 @@ class RawKernel:
             if fault:
                 raise KernelFault(f"{self.name}: {fault.decode()}")
 
-        get_current_stream()._defer(execute)
+        return execute
 
 
 def _arrays_in(argument):

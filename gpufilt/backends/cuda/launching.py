@@ -30,6 +30,7 @@ _PLANES = np.dtype(
     + [("top", "i4"), ("out_rows", "i4")],
     align=True,
 )
+_VOLUMES = np.dtype([("count", "i8"), ("axes", "i4", (4, 3))])
 
 
 class Kernel(NamedTuple):
@@ -50,6 +51,15 @@ class Kernel(NamedTuple):
         layers = -(-batch // _GRID_SIDE)
         grid = (blocks, -(-batch // layers), layers)
         _function(load_cupy(), self)(grid, (threads,), arguments, shared_mem=shared)
+
+    def spills(self, capability: int) -> bool:
+        """Whether it needs local memory on the current device, which has that ``capability``."""
+        return _local_bytes(load_cupy(), self, capability) > 0
+
+
+@functools.lru_cache(maxsize=512)
+def _local_bytes(cupy: Any, kernel: Kernel, capability: int) -> int:
+    return int(_function(cupy, kernel).local_size_bytes)
 
 
 @functools.lru_cache(maxsize=512)
@@ -87,6 +97,15 @@ def planes(
     check_sides(images)
     band = region.top, (images if out is None else out).shape[1]
     return np.array([(*images.shape, *(border or Border()).codes, *band)], _PLANES)
+
+
+def volumes(images: Array, border: Border, out: Array, region: Region) -> Any:
+    """The ``Volumes`` argument of a kernel. An image is a volume of one slice."""
+    check_sides(images)
+    lead = 5 - images.ndim
+    sides, out_sides = ((1,) * lead + array.shape[1:-1] for array in (images, out))
+    halo, modes = ((0,) * lead + region.halo + (0, 0, 0))[:3], (0,) * lead + border.codes
+    return np.array([(len(images), (sides, out_sides, halo, modes))], _VOLUMES)
 
 
 def integers(*values: int) -> Any:

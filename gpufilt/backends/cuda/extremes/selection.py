@@ -13,17 +13,21 @@ from gpufilt.backends.cuda.launching import SHARED_BYTES, Kernel, integers, plan
 from gpufilt.backends.cuda.programs.epilogues import epilogue_of
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.folding import Folded
+from gpufilt.backends.cuda.programs.walk import walk
 from gpufilt.core.arrays import Array, empty, upload
 from gpufilt.core.borders import Border
 from gpufilt.core.forcing import chosen
 from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.tiling import bands, even_split
 from gpufilt.core.windows import Reach, Window
+from gpufilt.lang.values import Value, maximum, minimum
+from gpufilt.lang.window import Taps, WindowProgram
 
 # As in extremes.cu.
 _THREADS = 256
 _TILE_OUTPUTS = 8 * _THREADS
 
+_LONGEST_WALKED_SIDE = 25
 _TALLEST_IN_ONE_PASS = 16  # beyond this, a tile's halo and doublings cost more than a second pass
 _plans: DeviceCache[Array] = DeviceCache(64, 32 << 20)
 
@@ -41,6 +45,11 @@ class _Tiling(NamedTuple):
 def window_extreme(
     images: Array, out: Array, window: Window, largest: bool, border: Border, region: Region = WHOLE
 ) -> None:
+    is_whole = not border.shrinks and not (border.omit_nan and images.dtype.kind == "f")
+    if is_whole and window.is_box and max(window.shape) <= _LONGEST_WALKED_SIDE:
+        program = WindowProgram(_by_doubling, (window.reach, largest))
+        if walk(images, out, program, border, (), region):
+            return
     window, coding = within(window, images.shape[1:-1]), coding_of(images.dtype, largest, border)
     (height, width), is_box = window.shape, window.is_box and chosen("extremes", "") != "boxes"
     # The kernel for columns keeps its suffixes in the output, so it cannot have an epilogue.
@@ -55,6 +64,20 @@ def window_extreme(
             columns = empty(images, band.shape, out.dtype)
             _down_columns(images[batch], columns, window, coding, border, region.part(batch, rows))
             _cover(columns, band, row, coding, border, WHOLE)
+
+
+def _by_doubling(taps: Taps, reach: Reach, largest: bool) -> Value:
+    """Each span of rows is two shorter ones, which outputs further up have found already."""
+    pick, (above, left), (_, right) = maximum if largest else minimum, *reach
+
+    @functools.cache
+    def span(top: int, rows: int) -> Value:
+        if rows == 1:
+            return pick(*(taps[top, column] for column in range(-left, right + 1)))
+        part = 1 << (rows - 1).bit_length() - 1
+        return pick(span(top, part), span(top + rows - part, part))
+
+    return span(-above, reach.sides[0])
 
 
 def _cover(

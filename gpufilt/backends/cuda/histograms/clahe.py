@@ -11,8 +11,8 @@ from gpufilt.core.arrays import Array
 
 _MOST_COUNTERS = 8192
 # As in clahe.cu.
-_BLEND_THREADS = 128
-_BLEND_ROWS = 16
+_BLEND_THREADS = 64
+_BLEND_ROWS, _BLEND_WIDTH = 32, 4 * _BLEND_THREADS
 
 
 def tile_tables(
@@ -47,7 +47,7 @@ def blend_tiles(
 ) -> None:
     count, _, columns, channels = images.shape
     Kernel("clahe.cu", f"blend_tiles<{c_type(images.dtype)}>").launch(
-        -(-columns * channels // _BLEND_THREADS) * -(-(stop - start) // _BLEND_ROWS),
+        -(-columns * channels // _BLEND_WIDTH) * -(-(stop - start) // _BLEND_ROWS),
         count,
         _BLEND_THREADS,
         images,

@@ -10,12 +10,12 @@ THREADS = 384
 STEP = 4 * THREADS
 
 
-def pieces(images: Array, steps: int, mask: Array = None) -> tuple[int, Any]:
-    """How many pieces of ``steps`` an image has, and the ``Pieces`` argument."""
+def pieces(images: Array, steps: int, mask: Array = None, slack: int = 0) -> tuple[int, Any]:
+    """How many pieces of ``steps`` hold an image and ``slack`` more, and the ``Pieces`` argument."""
     samples = images.size // len(images)
     mask_stride = samples if mask is not None and len(mask) > 1 else 0
     argument = longs(len(images), samples, images.shape[3], steps * STEP, mask_stride)
-    return -(-samples // (steps * STEP)), argument
+    return -(-(samples + slack) // (steps * STEP)), argument
 
 
 def bins_argument(bins: Bins) -> Any:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import numpy as np
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.core.dtypes import DType
 from gpufilt.lang.graph import LIBRARY_FUNCTIONS, Graph, Loop, Node
+
+PAIR = "pair"
+"""The type of a node with two pixels. The node ``half`` takes one of them."""
 
 _EXPRESSIONS = {
     "min": "lesser({}, {})",
@@ -36,10 +40,12 @@ _EXPRESSIONS = {
     "bits": "same_bits<{type}>({source}({}))",
     "encode": "to_key({})",
     "decode": "from_key<{type}>({})",
+    "high_product": "__umulhi({}, {})",
+    "whole_sqrt": "whole_sqrt({})",
 }
 _FUNCTIONS = {name: name for name in ("fma", "sqrt", "floor", "rint", *LIBRARY_FUNCTIONS)}
 _FUNCTIONS |= {"abs": "fabs"}
-_STAYS_IN_RANGE = {"min", "max", "select", "tap", "input", "entry"}
+_STAYS_IN_RANGE = {"min", "max", "select", "input", "entry"}
 
 
 Spelling = Callable[[Node, Sequence[str]], str]
@@ -83,17 +89,36 @@ def pack(parameters: tuple[str, ...], values: Sequence[Any]) -> np.ndarray[Any, 
         return np.array([tuple(words or [0])], _layout(parameters))
 
 
-def function(name: str, graph: Graph, inputs: str = "Tap tap", cell: str | None = None) -> str:
+def pair_type(dtype: DType, capability: int) -> str | None:
+    """The type that holds two such pixels, where the GPU has a minimum and a maximum for it."""
+    if capability >= 90 and dtype in (np.uint8, np.uint16):
+        return "ShortPair"
+    return "HalfPair" if capability >= 80 and dtype == np.uint8 else None
+
+
+def pair_header(pair: str | None) -> str:
+    return '#include "half_pairs.cuh"\n' * (pair == "HalfPair")
+
+
+def register_type(kind: str, pair: str | None = None) -> str:
+    if kind == PAIR:
+        return str(pair)
+    return kind if kind == "bool" else f"Register<{c_type(kind)}>"
+
+
+def function(name: str, graph: Graph, inputs: str = "Tap tap", pair: str | None = None) -> str:
     """A member that calls ``put(number, value)`` for each output, as soon as it is there.
 
-    ``cell`` is the type of every value, for a program that runs on pairs.
+    With ``pair``, every value has that type.
     """
+    if pair:
+        graph = replace(graph, nodes=tuple(node._replace(type=PAIR) for node in graph.nodes))
     template = "class Tap, class Put" if "Tap" in inputs else "class Put"
     body = statements(
         graph,
         lambda node, _: "tap({}, {})".format(*node.detail.offsets),
         "put({}, {});".format,
-        cell,
+        pair,
     )
     return member(template, f"{name}({inputs}, const Parameters& p, Put put)", body)
 
@@ -104,17 +129,15 @@ def member(template: str, signature: str, body: Sequence[str]) -> str:
 
 
 def statements(
-    graph: Graph, tap: Spelling, put: Callable[[int, str], str], cell: str | None = None
+    graph: Graph, tap: Spelling, put: Callable[[int, str], str], pair: str | None = None
 ) -> list[str]:
     """The graph's nodes as variables; ``put`` gives the statement that takes an output."""
     nodes, bodies = graph.nodes, graph.bodies()
 
     def variable(index: int, value: str) -> str:
-        kind = c_type(nodes[index].type)
-        held = cell or (kind if kind == "bool" else f"Register<{kind}>")
         # Assigned, not initialised: NVRTC follows initialisers along every path of the graph,
         # which takes exponential time.
-        return f"{held} v{index}; v{index} = {value};"
+        return f"{register_type(nodes[index].type, pair)} v{index}; v{index} = {value};"
 
     def emit(index: int) -> Iterator[str]:
         node = nodes[index]
@@ -135,24 +158,31 @@ def statements(
         yield from (f"v{state} = next{at};" for at, state in enumerate(loop.state))
         yield "}"
 
-    lines: list[str] = []
+    lines, numbers = list[str](), dict[int, list[int]]()
+    for number, output in enumerate(graph.outputs):
+        numbers.setdefault(output, []).append(number)
     for index in bodies[None]:
         lines += emit(index)
-        lines += [put(n, f"v{index}") for n, output in enumerate(graph.outputs) if output == index]
+        lines += [put(number, f"v{index}") for number in numbers.get(index, ())]
     return lines
 
 
 def _expression(graph: Graph, node: Node, tap: Spelling) -> str:
-    operands, kind = [f"v{operand}" for operand in node.operands], c_type(node.type)
+    operands = [f"v{operand}" for operand in node.operands]
+    if node.op in ("tap", "carried"):
+        return tap(node, operands)
+    if node.type == PAIR:
+        return _EXPRESSIONS[node.op].format(*operands)
+    if node.op == "half":
+        return f"{operands[0]}.bits {'>> 16' if node.detail else '& 0xffff'}"
+    kind = c_type(node.type)
     named = {
         "input": "input{}",
         "position": "position.{}",
         "parameter": "p.p{}",
         "entry": "p.p{}[{}]",
     }
-    if node.op == "tap":
-        text = tap(node, operands)
-    elif node.op in named:
+    if node.op in named:
         text = named[node.op].format(node.detail, *operands)
     elif node.op == "constant":
         text = literal(node.detail, np.dtype(node.type))

@@ -4,9 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from gpufilt.backends.cuda.launching import Kernel, check_sides
+from gpufilt.backends.cuda.launching import Kernel, volumes
 from gpufilt.backends.cuda.programs import emitter
 from gpufilt.backends.cuda.programs.epilogues import epilogue_of
 from gpufilt.backends.cuda.sources import c_type
@@ -19,7 +17,6 @@ from gpufilt.lang.window import TracedWindow, WindowProgram, alone, trace_window
 
 # As in taps.cu.
 _TILE_ROWS, _TILE_WIDTH = 8, 32
-_VOLUMES = np.dtype([("count", "i8"), ("axes", "i4", (4, 3))])
 
 
 def run_taps(
@@ -31,16 +28,11 @@ def run_taps(
     region: Region,
 ) -> None:
     images, epilogue = inputs[0], epilogue_of(outs[0])
-    check_sides(images)
     kinds = tuple((x.dtype, x.shape[-1], x.shape[1] != images.shape[1]) for x in inputs)
     source, traced = _plan(program, kinds, tuple((x.dtype, x.shape[-1]) for x in outs))
     arrays, lead = [*inputs, epilogue.out, *outs[1:]], 5 - images.ndim
     types = [f"{'const ' * (at < len(inputs))}{c_type(x.dtype)}" for at, x in enumerate(arrays)]
-    sides, out_sides = ((1,) * lead + x.shape[1:-1] for x in (images, outs[0]))
-    halo = ((0,) * lead + region.halo + (0, 0, 0))[:3]
-    volumes = np.array(
-        [(len(images), (sides, out_sides, halo, (0,) * lead + border.codes))], _VOLUMES
-    )
+    out_sides = (1,) * lead + outs[0].shape[1:-1]
     fills = [
         staged_value(border.cval, x.dtype, y) for x, y in zip(inputs, traced.staged, strict=True)
     ]
@@ -51,7 +43,7 @@ def run_taps(
         -(-out_sides[1] // _TILE_ROWS) * -(-width // _TILE_WIDTH),
         len(images) * out_sides[0],
         _TILE_ROWS * _TILE_WIDTH,
-        volumes,
+        volumes(images, border, outs[0], region),
         epilogue.argument,
         emitter.pack(_parameters(traced), [*own, *fills]),
         *arrays,

@@ -1,15 +1,14 @@
-"""Window programs on the GPU: from a shared tile where that is possible, else by ``taps``."""
+"""Window programs on the GPU: by ``walk`` or from a shared tile where they fit, else by ``taps``."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpufilt.backends.cuda.launching import SHARED_BYTES, Kernel, compute_capability, planes
 from gpufilt.backends.cuda.programs import emitter
 from gpufilt.backends.cuda.programs.epilogues import epilogue_of
 from gpufilt.backends.cuda.programs.taps import run_taps
+from gpufilt.backends.cuda.programs.walk import walk
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
@@ -45,7 +44,10 @@ def run_window(
     reach: Reach | None = None,
 ) -> None:
     images, out, plan = inputs[0], outs[0], None
-    if len(inputs) == len(outs) == 1 and images.ndim == 4 and reach is None and not program.joint:
+    is_plain = len(inputs) == len(outs) == 1 and reach is None
+    if is_plain and walk(images, out, program, border, parameters, region):
+        return
+    if is_plain and images.ndim == 4 and not program.joint:
         plan = _plan(program, images.dtype, out.dtype, out.shape[-1], compute_capability(images))
     if plan is None:
         run_taps(inputs, outs, program, border, parameters, region)
@@ -70,11 +72,9 @@ def _plan(
 ) -> _Plan | None:
     """None if no tile fits in shared memory."""
     traced = trace_window(program, [source], [result], _GROUP_ROWS, _MOST_GROUP_NODES)
-    pair, (reach,), staged = (
-        _pair_type(traced, capability),
-        traced.reaches,
-        c_type(traced.staged[0]),
-    )
+    (reach,), staged = traced.reaches, c_type(traced.staged[0])
+    is_network = traced.graph.count("tap", "min", "max") == len(traced.graph.nodes)
+    pair = emitter.pair_type(traced.staged[0], capability) if is_network else None
     if reach is None:
         return None
     tile_rows = _tile_rows(reach, traced.rows, channels, 4 if pair else traced.staged[0].itemsize)
@@ -85,25 +85,14 @@ def _plan(
     )
     constants |= {"rows": traced.rows, "tile_rows": tile_rows, "channels": channels}
     constants["marks_nan"] = traced.nan_graph is not None
-    functions = [emitter.function("run", traced.graph, cell=pair)]
+    functions = [emitter.function("run", traced.graph, pair=pair)]
     if traced.nan_graph is not None:
         functions.append(emitter.function("find_nan", traced.nan_graph))
     generated = emitter.program_struct(traced.graph.parameters, constants, *functions)
-    if pair == "HalfPair":
-        generated = f'#include "half_pairs.cuh"\n{generated}'
     name = (
         f"run_window<Program, {c_type(source)}, {staged}, {pair or staged}, {c_type(result)}, {{}}>"
     )
-    return _Plan(name, generated, traced, tile_rows * (2 if pair else 1))
-
-
-def _pair_type(traced: TracedWindow, capability: int) -> str | None:
-    """The type that runs a pure network on two pixels at once, where the GPU has it natively."""
-    if traced.graph.count("tap", "min", "max") < len(traced.graph.nodes):
-        return None
-    if capability >= 90 and traced.staged[0] in (np.uint8, np.uint16):
-        return "ShortPair"
-    return "HalfPair" if capability >= 80 and traced.staged[0] == np.uint8 else None
+    return _Plan(name, emitter.pair_header(pair) + generated, traced, tile_rows * (2 if pair else 1))
 
 
 def _tile_rows(reach: Reach, rows: int, channels: int, cell_bytes: int) -> int:

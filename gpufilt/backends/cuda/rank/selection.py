@@ -9,6 +9,7 @@ import numpy as np
 from gpufilt.backends.caches import DeviceCache
 from gpufilt.backends.cuda.launching import Kernel, integers, planes
 from gpufilt.backends.cuda.programs.epilogues import epilogue_of
+from gpufilt.backends.cuda.rank.sliding import rank_by_sliding, slides
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.arrays import Array, upload
@@ -24,6 +25,7 @@ _THREADS = 256
 _WARP = 32
 _SELECTION = np.dtype([("rank", "f8", (3,)), ("window", "i4", (6,))])
 
+_LEAST_SLIDING_AREA = 64
 _LARGEST_HISTOGRAM = 65535  # a bin has 16 bits
 _WARPS_WANTED = 1024  # enough to fill a large GPU
 
@@ -40,6 +42,10 @@ def window_rank(
     selection = np.array([(rule, (*shape, border.omit_nan, window.is_box))], _SELECTION)
     blocks, threads = -(-rows // _TILE) * -(-columns // _TILE) * channels, _THREADS
     method = chosen("large_ranks", _cheapest_method(window, images.itemsize))
+    fill = staged_value(border.cval, images.dtype, key_dtype(images.dtype))
+    if method == "sliding" and slides(window, images.itemsize):
+        rank_by_sliding(images, out, window, (planes(images, border, out, region), selection), fill)
+        return
     tables: tuple[Any, ...]
     if method == "bits":
         stack, words, masks = _masks(window)
@@ -53,8 +59,7 @@ def window_rank(
         blocks, threads = across * -(-rows // run), _WARP
         tables = (edges, integers(run, len(edges)))
     else:
-        tables = (None if window.is_box else _table(images, _bitmaps, window),)
-    fill = staged_value(border.cval, images.dtype, key_dtype(images.dtype))
+        method, tables = "slices", (None if window.is_box else _table(images, _bitmaps, window),)
     described = (planes(images, border, out, region), selection, *tables, fill)
     epilogue = epilogue_of(out)
     kernel = Kernel(
@@ -68,9 +73,9 @@ def _table(like: Array, make: Callable[[Window], np.ndarray[Any, Any]], window: 
 
 
 def _cheapest_method(window: Window, itemsize: int) -> str:
-    # Beyond 16 columns a word of bits holds one row, and wide types have many bits to go through.
-    sorts_sooner = itemsize >= 4 and window.is_box and min(window.shape) > 16
-    if max(window.shape) <= 32 and not sorts_sooner:
+    if slides(window, itemsize) and window.area >= _LEAST_SLIDING_AREA:
+        return "sliding"
+    if max(window.shape) <= 32:
         return "bits"
     return "histograms" if itemsize == 1 and window.area <= _LARGEST_HISTOGRAM else "slices"
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from gpufilt.backends.cuda.sums.passes import Job, compile_sums, in_tiles, in_two_passes
+from gpufilt.backends.cuda.programs.walk import walk
+from gpufilt.backends.cuda.sums.unrolled import box_program
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.regions import WHOLE, Region
@@ -23,6 +25,9 @@ def box_sums(
     region: Region = WHOLE,
     statistics: Array = None,
 ) -> None:
+    unrolled = box_program(program, window, images.dtype, out.dtype, border)
+    if unrolled and statistics is None and walk(images, out, unrolled, border, parameters, region):
+        return
     kinds = 0 if statistics is None else statistics.shape[2]
     compiled = compile_sums(program, images.dtype, out.dtype, kinds)
     rows, columns = window.shape

@@ -6,6 +6,8 @@ from gpufilt.backends.caches import DeviceCache
 from gpufilt.backends.common.distances import arithmetic_of, places_of
 from gpufilt.backends.cuda.launching import Kernel, integers, planes
 from gpufilt.backends.cuda.sources import c_type
+from gpufilt.backends.cuda.programs.walk import walk
+from gpufilt.backends.cuda.vector_median.unrolled import select_of_nine
 from gpufilt.core.arrays import Array, upload
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, staged_value
@@ -13,6 +15,7 @@ from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import MAX_INTERLEAVED
 from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.windows import Window
+from gpufilt.lang.window import WindowProgram
 
 # As in vector_median.cu.
 _TILE_ROWS, _TILE_COLUMNS = 16, 32
@@ -32,6 +35,10 @@ def select_vectors(
     count, rows, columns, channels = out.shape
     height, width = window.shape
     work, scale, slack = arithmetic_of(images.dtype, window, channels, norm)
+    if window == Window((3, 3)) and images.itemsize == 1 and channels <= MAX_INTERLEAVED:
+        program = WindowProgram(select_of_nine, (channels, norm, slack), joint=True)
+        if walk(images, out, program, border, (), region):
+            return
     types = f"{c_type(images.dtype)}, {c_type(work)}, {norm}"
     fill = staged_value(border.cval, images.dtype, images.dtype)
     metric = np.array([(scale, slack)], [("scale", work), ("slack", work)])

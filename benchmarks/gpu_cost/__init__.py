@@ -1,1 +1,0 @@
-"""What each CUDA kernel costs, as far as that can be told without a GPU."""
