@@ -29,17 +29,20 @@ __global__ void __launch_bounds__(512, 1)
   tables += (image * gridDim.x + blockIdx.x) * tiles.entries;
   if (meanings) meanings += (image * planes.channels + channel) * tiles.entries;
   const auto for_each_level = [&](auto visit) {
-    const i32 warps = blockDim.x / warp_lanes;
-    for (i32 y = top + threadIdx.x / warp_lanes; y < top + tiles.height; y += warps) {
-      const T* row = images + planes.row_start(image, source_index(y, planes.rows, mode_mirror));
-      const i32 right = left + tiles.width, inside = lesser(right, planes.columns);
-      const auto take = [&](i32 column) {
-        if (const i32 level = row[u32(column * planes.channels + channel)]; level != gap) visit(level);
-      };
-      i32 x = left + threadIdx.x % warp_lanes;
-#pragma unroll 4
-      for (; x < inside; x += warp_lanes) take(x);
-      for (; x < right; x += warp_lanes) take(source_index(x, planes.columns, mode_mirror));
+    const i32 across = lesser<i32>((tiles.width + warp_lanes - 1) & -warp_lanes, blockDim.x);
+    const i32 down = blockDim.x / across, bottom = top + tiles.height;
+    if (i32(threadIdx.x) >= across * down) return;
+    for (i32 x = left + threadIdx.x % across; x < left + tiles.width; x += across) {
+      const T* column = images + planes.row_start(image, 0) + channel +
+                        source_index(x, planes.columns, mode_mirror) * planes.channels;
+      i32 y = top + threadIdx.x / across;
+      const i32 inside = greater(lesser(bottom, planes.rows) - y + down - 1, 0) / down;
+      const T* pixel = column + i64(y) * planes.width();
+#pragma unroll 8
+      for (i32 i = 0; i < inside; ++i, pixel += i64(down) * planes.width()) visit(*pixel);
+      for (y += inside * down; y < bottom; y += down) {
+        visit(column[i64(source_index(y, planes.rows, mode_mirror)) * planes.width()]);
+      }
     }
   };
 
@@ -48,11 +51,15 @@ __global__ void __launch_bounds__(512, 1)
   __syncthreads();
   i32 area = 0, counted = -1;
   u32 seen = 0;
-  if (gap <= span) {
+  if (gap < span) {
     for_each_level([&](i32 level) { ++area, atomicAdd(counters + level, 1); });
+    __syncthreads();
+    if (threadIdx.x == 0) area -= counters[gap], counters[gap] = 0;
     seen = 1, counted = 0;
   } else {
-    for_each_level([&](i32 level) { ++area, seen |= 1u << level / span; });
+    for_each_level([&](i32 level) {
+      if (level != gap) ++area, seen |= 1u << level / span;
+    });
   }
   if (seen) atomicOr(&occupied, seen);
   area = scan_block(area, room).total;
@@ -66,7 +73,7 @@ __global__ void __launch_bounds__(512, 1)
       i32 latest = 0, repeats = 0;
       if (occupied >> first / span & 1) {
         for_each_level([&](i32 level) {
-          if (u32(level -= first) >= u32(span)) return;
+          if (level == gap || u32(level -= first) >= u32(span)) return;
           if (level != latest && repeats) atomicAdd(counters + latest, repeats), repeats = 0;
           latest = level, ++repeats;
         });
@@ -111,15 +118,16 @@ __global__ void __launch_bounds__(512, 1)
 }
 
 constexpr int blend_threads = 64;
-[[maybe_unused]] constexpr int blend_rows = 32, blend_samples = 4;
+[[maybe_unused]] constexpr int blend_rows = 32;
 
 // The two tiles around a position, and how far it is on the way between their centres.
 struct Between {
   i32 before, after;
-  f32 weight;
+  f32 tile, weight;
 
   __device__ Between(i32 position, f32 inverse_size, i32 first, i32 count) {
-    const f32 place = f32(position) * inverse_size - 0.5f, tile = floor(place);
+    const f32 place = f32(position) * inverse_size - 0.5f;
+    tile = floor(place);
     before = lesser(greater(i32(tile) - first, 0), count - 1);
     after = lesser(greater(i32(tile) - first + 1, 0), count - 1);
     weight = place - tile;
@@ -128,52 +136,62 @@ struct Between {
 
 __device__ __forceinline__ f32 mix(f32 a, f32 b, f32 weight) { return a * (1 - weight) + b * weight; }
 
+// Or the compiler would add up its parts again at every use.
+template <class T> __device__ __forceinline__ const T* computed_once(const T* pointer) {
+#ifdef __CUDA_ARCH__
+  asm("" : "+l"(pointer));
+#endif
+  return pointer;
+}
+
 // A thread follows a few samples of a row down, so their tables and weights across stay the same.
-template <class T>
+// With several, the last strip overlaps its neighbour.
+template <class T, int Samples>
 __global__ void __launch_bounds__(blend_threads, 1)
     blend_tiles(const T* __restrict__ images, T* __restrict__ out, const u16* __restrict__ tables,
                 Planes planes, Tiles tiles, i32 start, i32 stop) {
-  constexpr int strip = blend_threads * blend_samples;
+  constexpr int strip = blend_threads * Samples;
   const i32 width = planes.width(), strips = (width + strip - 1) / strip;
-  const i32 first = blockIdx.x % strips * strip + threadIdx.x;
+  const i32 first = lesser<i32>(blockIdx.x % strips * strip, Samples > 1 ? width - strip : width) + threadIdx.x;
   const i32 top = start + blockIdx.x / strips * blend_rows;
   const i64 image = batch_index();
   if (image >= planes.images || first >= width) return;
-  const i64 tile_entries = i64(planes.channels) * tiles.entries;
-  const i64 row_entries = tiles.columns * tile_entries;
+  const i64 row_entries = i64(tiles.columns) * planes.channels * tiles.entries;
   tables += image * tiles.rows * row_entries;
   images += planes.row_start(image, top) + first, out += planes.row_start(image, top) + first;
   const f32 inverse_width = 1 / f32(tiles.width), inverse_height = 1 / f32(tiles.height);
-  const u16* corners[blend_samples][4];
-  f32 weights[blend_samples];
-  i32 tile_rows = -1;
+  const i32 bottom = lesser(top + blend_rows, stop);
 #pragma unroll 1
-  for (i32 y = top; y < lesser(top + blend_rows, stop); ++y, images += width, out += width) {
-    const Between down(y, inverse_height, tiles.first, tiles.rows);
-    if (down.before + down.after != tile_rows) {
-      tile_rows = down.before + down.after;
+  for (i32 y = top; y < bottom;) {
+    const Between tile_rows(y, inverse_height, tiles.first, tiles.rows);
+    const u16* corners[Samples][4];
+    f32 weights[Samples];
 #pragma unroll
-      for (int i = 0; i < blend_samples; ++i) {
-        const u32 sample = first + i * blend_threads;
-        const Between across(sample / planes.channels, inverse_width, 0, tiles.columns);
-        weights[i] = across.weight;
+    for (int i = 0; i < Samples; ++i) {
+      const u32 sample = first + i * blend_threads;
+      const Between across(sample / planes.channels, inverse_width, 0, tiles.columns);
+      weights[i] = across.weight;
 #pragma unroll
-        for (int corner = 0; corner < 4; ++corner) {
-          corners[i][corner] = tables + (corner / 2 ? down.after : down.before) * row_entries +
-                               (corner % 2 ? across.after : across.before) * tile_entries +
-                               sample % planes.channels * tiles.entries;
-        }
+      for (int corner = 0; corner < 4; ++corner) {
+        const i32 row = corner / 2 ? tile_rows.after : tile_rows.before;
+        const i32 column = corner % 2 ? across.after : across.before;
+        const u32 table = column * planes.channels + sample % planes.channels;
+        corners[i][corner] = computed_once(tables + row * row_entries + table * tiles.entries);
       }
     }
+#pragma unroll 1
+    for (; y < bottom; ++y, images += width, out += width) {
+      const Between down(y, inverse_height, tiles.first, tiles.rows);
+      if (down.tile != tile_rows.tile) break;
 #pragma unroll
-    for (int i = 0; i < blend_samples; ++i) {
-      const bool exists = first + i * blend_threads < width;
-      const u32 level = exists ? images[i * blend_threads] : 0;
-      const auto along = [&](int row) {
-        return mix(corners[i][2 * row][level], corners[i][2 * row + 1][level], weights[i]);
-      };
-      const T blended = saturate<T>(mix(along(0), along(1), down.weight));
-      if (exists) out[i * blend_threads] = blended;
+      for (int i = 0; i < Samples; ++i) {
+        const u32 level = images[i * blend_threads];
+        const auto along = [&](int row) {
+          return mix(__ldg(corners[i][2 * row] + level), __ldg(corners[i][2 * row + 1] + level),
+                     weights[i]);
+        };
+        out[i * blend_threads] = saturate<T>(mix(along(0), along(1), down.weight));
+      }
     }
   }
 }

@@ -58,6 +58,7 @@ template <class To, class From> __device__ __forceinline__ To saturate(From valu
       u32 whole;
       if constexpr (sizeof(To) == 1) asm("cvt.rni.u8.f32 %0, %1;" : "=r"(whole) : "f"(value));
       if constexpr (sizeof(To) == 2) asm("cvt.rni.u16.f32 %0, %1;" : "=r"(whole) : "f"(value));
+      __builtin_assume(whole <= greatest<To>);
       return To(whole);
     } else
 #endif

@@ -176,7 +176,7 @@ __global__ void __launch_bounds__(warp_lanes, 1)
   const SortedTile<T> tile(scratch, planes, selection, cut, blockIdx.y);
   const i32 left = blockIdx.x * warp_lanes, x = left + threadIdx.x, column = tile.first_column + x;
   if (left + selection.columns > tile.width) return;
-  const ByteLines lines = {tile.buckets, tile.height, tile.width, 1, mode_constant, mode_constant,
+  const ByteLines lines = {tile.buckets, tile.height, tile.width, 1, mode_nearest, mode_nearest,
                            0, left, 0, 0};
   Sliding<Own> windows(room, lines, selection.rows, selection.columns);
   out += planes.out_row_start(tile.image, tile.first_row) + column * planes.channels + tile.channel;

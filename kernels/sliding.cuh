@@ -16,12 +16,14 @@ struct ByteLines {
   i32 top, left;   // of the warp's first window
   u32 fill, flip;  // the bin of what lies outside, and what is xored into a byte to give its bin
 
-  __device__ __forceinline__ const u8* line(i32 y) const {
+  __device__ bool has_fill() const { return row_mode >= mode_constant || column_mode >= mode_constant; }
+
+  // A function from an offset in row `y` to the bin there.
+  template <bool HasFill> __device__ __forceinline__ auto line(i32 y) const {
     const i32 row = source_index(top + y, rows, row_mode);
-    return row < 0 ? nullptr : pixels + i64(row) * (columns * channels);
-  }
-  __device__ __forceinline__ u32 bin(const u8* line, i32 offset) const {
-    return line && offset >= 0 ? line[offset] ^ flip : fill;
+    return [this, row, line = rows_below(pixels, row, columns * channels)](i32 offset) {
+      return HasFill && (row | offset) < 0 ? fill : line[u32(offset)] ^ flip;
+    };
   }
 };
 
@@ -57,12 +59,12 @@ template <int Own> struct Sliding {
       reinterpret_cast<i32*>(dynamic_shared)[x] = source * lines.channels;
     }
 #pragma unroll 1
-    for (i32 y = 0; y < rows - 1; ++y) exchange(lines.line(y), nullptr, 0);
+    for (i32 y = 0; y < rows - 1; ++y) exchange(y, 0);
   }
 
   // To the windows of row `y`, from those above them.
   __device__ __forceinline__ void move_to(i32 y) {
-    exchange(lines.line(y + rows - 1), lines.line(y - 1), y > 0);
+    exchange(y + rows - 1, y > 0);
     if (Own == slide_group - 1 && columns > Own) accumulate();
   }
 
@@ -92,21 +94,31 @@ template <int Own> struct Sliding {
   }
 
 private:
-  // `leaves` is 0 while the windows are still filling up, and then 1.
-  __device__ __forceinline__ void exchange(const u8* entering, const u8* leaving, u32 leaves) {
-    __syncwarp();
+  // Reads row `y` and the one that it replaces: into the common histogram, or to be staged.
+  template <bool HasFill> __device__ __forceinline__ void read_rows(i32 y, u32 leaves) {
+    const auto entering = lines.line<HasFill>(y);
+    const auto leaving = lines.line<HasFill>(y - leaves * rows);
 #pragma unroll
-    for (int at = member; at < member + 2 * slide_group; at += slide_group) {
-      if (at >= slide_group - 1 + Own) break;
+    for (int i = 0; i < 2; ++i) {
+      const i32 at = lesser(member + i * slide_group, slide_group - 2 + Own);
       const i32 offset = offsets[at < slide_group - 1 ? at : at + columns - Own];
-      room.staged[group][at] = lines.bin(entering, offset) | lines.bin(leaving, offset) << 16;
+      room.staged[group][member + i * slide_group] = entering(offset) + leaving(offset) * 0x10000;
     }
+    const auto add = [&](u32 bin, u32 change) {
+      u8* const word = reinterpret_cast<u8*>(room.common[group]) + (bin & ~1) * 2;
+      atomicAdd(reinterpret_cast<u32*>(word), change + bin % 2 * (change * 0xffff));
+    };
 #pragma unroll 1
     for (i32 x = slide_group - 1 + member; x < columns; x += slide_group) {
-      const u32 fresh = lines.bin(entering, offsets[x]), old = lines.bin(leaving, offsets[x]);
-      atomicAdd(room.common[group] + fresh / 2, 1u << fresh % 2 * 16);
-      atomicSub(room.common[group] + old / 2, leaves << old % 2 * 16);
+      const u32 fresh = entering(offsets[x]), old = leaving(offsets[x]);
+      add(fresh, 1), add(old, -leaves);
     }
+  }
+
+  // `leaves` is 0 while the windows are still filling up, and then 1.
+  __device__ __forceinline__ void exchange(i32 y, u32 leaves) {
+    __syncwarp();
+    lines.has_fill() ? read_rows<true>(y, leaves) : read_rows<false>(y, leaves);
     __syncwarp();
 
     const bool is_odd = member % 2;

@@ -83,12 +83,11 @@ template <class T> __device__ __forceinline__ Register<T> sample_in(const u32* w
 // The same for a byte that becomes a float, which the conversion can pick out by itself.
 __device__ __forceinline__ f32 byte_as_float(const u32* words, int at) {
 #ifdef __CUDA_ARCH__
-  f32 values[4];
-  asm("{ .reg .b8 a, b, c, d; mov.b32 {a, b, c, d}, %4; cvt.rn.f32.u8 %0, a; cvt.rn.f32.u8 %1, b;"
-      "cvt.rn.f32.u8 %2, c; cvt.rn.f32.u8 %3, d; }"
-      : "=f"(values[0]), "=f"(values[1]), "=f"(values[2]), "=f"(values[3])
-      : "r"(words[at / 4]));
-  return values[at % 4];
+  f32 value;
+  asm("{ .reg .b32 t; bfe.u32 t, %1, %2, 8; cvt.rn.f32.u8 %0, t; }"
+      : "=f"(value)
+      : "r"(words[at / 4]), "r"(at % 4 * 8));
+  return value;
 #else
   return sample_in<u8>(words, at);
 #endif

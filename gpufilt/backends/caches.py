@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Generic, TypeVar
 
 from gpufilt.core.arrays import Array, on_gpu
+from gpufilt.core.sketches import Sketch
 
 _Item = TypeVar("_Item")
 _caches: list["DeviceCache[Any]"] = []
@@ -27,6 +28,8 @@ class DeviceCache(Generic[_Item]):
 
     def get(self, like: Array, key: Hashable, make: Callable[[], _Item]) -> _Item:
         """The item for ``key`` beside the array ``like``, made now if it is not held."""
+        if type(like) is Sketch:  # a replay keeps its own
+            return make()
         place = (key, _place(like))
         lock, items = self._held  # another thread may clear the cache meanwhile
         with lock:

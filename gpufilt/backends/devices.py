@@ -2,26 +2,40 @@
 
 import re
 import sys
+from contextlib import suppress
 from typing import Any
 
 from gpufilt.backends.caches import clear_caches
 from gpufilt.backends.cuda.runtime import (
     CudaUnavailableError,
+    UnusableGpuError,
     device_count,
     load_cupy,
     release_pools,
+    require_usable,
 )
-from gpufilt.core.arrays import Array, clean, on_gpu
+from gpufilt.core.arrays import USED_GPUS, Array, clean, on_gpu
 from gpufilt.core.dtypes import supported
 from gpufilt.core.interchange import adopt
+from gpufilt.core.notices import warn
 
 
 def devices() -> list[str]:
     """The devices that can be used: ``"cpu"``, then ``"cuda:0"`` and so on."""
-    try:
-        return ["cpu", *(f"cuda:{index}" for index in range(device_count()))]
-    except CudaUnavailableError:
-        return ["cpu"]
+    return ["cpu", *_survey()[0]]
+
+
+def _survey() -> tuple[list[str], list[str]]:
+    """The GPUs that can be used, and what is wrong with the others."""
+    usable, obstacles = [], []
+    with suppress(CudaUnavailableError):
+        for index in range(device_count()):
+            try:
+                require_usable(index)
+                usable.append(f"cuda:{index}")
+            except UnusableGpuError as error:
+                obstacles.append(str(error))
+    return usable, obstacles
 
 
 def resolve_device(device: str) -> str:
@@ -31,11 +45,18 @@ def resolve_device(device: str) -> str:
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}")
     if device == "cpu":
         return device
-    if device == "auto":
-        return devices()[:2][-1]
+    if match[1] is None:
+        usable, obstacles = _survey()
+        if usable:
+            return usable[0]
+        if device == "auto":
+            for obstacle in obstacles[:1]:
+                warn(f"using the CPU, as {obstacle}")
+            return "cpu"
     index, count = int(match[1] or 0), device_count()
     if index >= count:
         raise CudaUnavailableError(f"there is no {device}; the devices are {', '.join(devices())}")
+    require_usable(index)
     return f"cuda:{index}"
 
 
@@ -66,8 +87,9 @@ def to_device(array: Any, device: str = "auto") -> Array:
         return array
     if array.dtype.kind != "c":
         supported(array.dtype, "array")
-    cupy = load_cupy()
-    with cupy.cuda.Device(int(target.partition(":")[2])):
+    cupy, index = load_cupy(), int(target.partition(":")[2])
+    USED_GPUS.add(index)
+    with cupy.cuda.Device(index):
         # Pinned input is read in place, so the caller may not get it back before the copy ends.
         return cupy.asarray(clean(array), blocking=True)
 

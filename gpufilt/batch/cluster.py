@@ -3,6 +3,7 @@
 import functools
 import itertools
 import logging
+import os
 import queue
 import threading
 import uuid
@@ -10,14 +11,17 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from gpufilt.backends.cuda.runtime import settle_on
+from gpufilt.backends.devices import devices
 from gpufilt.batch.discovery import Task
-from gpufilt.batch.executors import open_executor, resolve_devices
+from gpufilt.batch.executors import CPU, open_executor, resolve_devices
 from gpufilt.batch.file_tasks import FileTask, Settings
 from gpufilt.batch.outcomes import FileResult
 from gpufilt.batch.work import Executor
 from gpufilt.core.extras import import_extra
 from gpufilt.core.threads import get_num_threads
 
+_LOCAL_GPUS = "GPUFILT_LOCAL_GPUS"  # for our own workers, whose names are their numbers
 _LOOPBACK = "127.0.0.1"
 _THREADS_PER_WORKER = 4
 _TASKS_PER_THREAD = 4
@@ -30,7 +34,7 @@ _opening = threading.Lock()
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: Any, device: str = "cpu") -> Iterator[Any]:
     """A client for an address, for a new cluster if that is "local", or the caller's own."""
     distributed = import_extra("distributed", "dask")
     if isinstance(scheduler, distributed.Client):
@@ -43,7 +47,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
             # Or Dask retires a worker that is slow to restart, until the run has none left.
             patience = {"distributed.deploy.lost-worker-timeout": "365d"}
             stack.enter_context(import_extra("dask", "dask").config.set(patience))
-            cluster = stack.enter_context(_local_cluster(distributed))
+            cluster = stack.enter_context(_local_cluster(distributed, _local_gpus(device)))
             yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             return
         try:
@@ -119,6 +123,8 @@ def process(task: Task, settings: Settings, device: str) -> FileResult:
         with _opening:
             names, executor = _executor(device)
         if file_task.is_large():
+            if names != CPU:
+                settle_on(int(names[0].partition(":")[2]))
             file_task.run_in_tiles(names[0])
         else:
             file_task.encode(executor.submit(file_task.decode()))
@@ -130,6 +136,8 @@ def process(task: Task, settings: Settings, device: str) -> FileResult:
 @functools.cache
 def _executor(device: str) -> tuple[list[str], Executor]:
     """One for all the threads of a worker, for as long as it lives."""
+    if shared := os.environ.get(_LOCAL_GPUS):
+        device = shared.split()[import_extra("distributed", "dask").get_worker().name]
     names = resolve_devices(device)
     return names, open_executor(names, threading.Event())
 
@@ -157,9 +165,15 @@ def _room(client: Any) -> int:
     return _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
 
 
-def _local_cluster(distributed: Any) -> Any:
+def _local_gpus(device: str) -> list[str]:
+    """Those that get a worker each: all, unless ``device`` names one."""
+    names = resolve_devices(device)
+    return [] if names == CPU else names if device[-1].isdecimal() else devices()[1:]
+
+
+def _local_cluster(distributed: Any, gpus: list[str]) -> Any:
     """Whoever reaches a scheduler can run code, so nothing listens beyond loopback."""
-    workers = max(get_num_threads() // _THREADS_PER_WORKER, 2)
+    workers = len(gpus) or max(get_num_threads() // _THREADS_PER_WORKER, 2)
     threads = -(-get_num_threads() // workers)
     return distributed.LocalCluster(
         n_workers=workers,
@@ -172,5 +186,5 @@ def _local_cluster(distributed: Any) -> Any:
         memory_limit=0,
         preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
-        env={"GPUFILT_NUM_THREADS": str(threads)},
+        env={"GPUFILT_NUM_THREADS": str(threads), _LOCAL_GPUS: " ".join(gpus)},
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.cuda.runtime import CudaUnavailableError, load_cupy
+from gpufilt.backends.cuda.runtime import CudaUnavailableError, load_cupy, settle_on
 from gpufilt.backends.devices import free_memory
 from gpufilt.batch.gpu_streams import Flight, Streams, is_out_of_memory
 from gpufilt.batch.tiled import Tiled
@@ -86,6 +86,7 @@ class _Worker:
         self._executor, self._stop = executor, stop
         self._device = load_cupy().cuda.Device(index)
         try:
+            settle_on(index)
             with self._device:
                 self._streams = Streams()
         except RuntimeError as error:  # such as a GPU that another process has filled
@@ -95,6 +96,7 @@ class _Worker:
         self._idle_since = time.perf_counter()
 
     def serve(self) -> None:
+        settle_on(self._device.id)
         with self._device:
             while (batch := self._take()) or self._flying:
                 if batch:

@@ -124,7 +124,7 @@ class Job:
         """Reach the cluster, and make the first writes. An error here means that nothing ran."""
         with ExitStack() as stack:
             if self._scheduler is not None:
-                self._client = stack.enter_context(cluster.connected(self._scheduler))
+                self._client = stack.enter_context(cluster.connected(self._scheduler, self._device))
             self._open_folder(stack)
             if self._report_path is not None:
                 self._report_path.parent.mkdir(parents=True, exist_ok=True)

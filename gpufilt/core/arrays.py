@@ -10,12 +10,17 @@ import numpy as np
 from array_api_compat import is_cupy_array
 from numpy.typing import DTypeLike
 
+from gpufilt.core.sketches import Sketch
+
 Array: TypeAlias = Any
 """An array of either device. CuPy ships no types, so the alias can only document."""
 
+USED_GPUS: set[int] = set()
+"""Those that we have worked on, which therefore have a context."""
+
 
 def on_gpu(array: object) -> bool:
-    return type(array) is not np.ndarray and bool(is_cupy_array(array))
+    return type(array) is not np.ndarray and (type(array) is Sketch or bool(is_cupy_array(array)))
 
 
 def namespace(array: Array) -> ModuleType:
@@ -25,12 +30,18 @@ def namespace(array: Array) -> ModuleType:
 
 def library(array: Array) -> ModuleType:
     """NumPy or CuPy itself, for what they share beyond the array API."""
+    if type(array) is Sketch:
+        return array.rehearsal  # type: ignore[return-value]
     return sys.modules["cupy"] if on_gpu(array) else np
 
 
 def device_of(array: Array) -> AbstractContextManager[object]:
     """A context in which new arrays and launches go to the device of ``array``."""
-    return array.device if on_gpu(array) else nullcontext()
+    if not on_gpu(array):
+        return nullcontext()
+    device = array.device
+    USED_GPUS.add(device.id)
+    return device
 
 
 def device_name(array: Array) -> str:
@@ -49,7 +60,7 @@ def upload(like: Array, values: np.ndarray[Any, Any]) -> Array:
 
 def misalignment(array: Array) -> int:
     """How many bytes a GPU array starts after a multiple of 16."""
-    return int(array.data.ptr % 16)
+    return array.skew if type(array) is Sketch else int(array.data.ptr % 16)
 
 
 def is_clean(array: Array) -> bool:

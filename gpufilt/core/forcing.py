@@ -13,6 +13,10 @@ def chosen(choice: str, by_cost: str) -> str:
     return _forced.get().get(choice, by_cost)
 
 
+def forced() -> tuple[tuple[str, str], ...]:
+    return tuple(_forced.get().items())
+
+
 @contextmanager
 def force(**algorithms: str) -> Iterator[None]:
     token = _forced.set({**_forced.get(), **algorithms})

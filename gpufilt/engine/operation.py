@@ -9,13 +9,14 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 from gpufilt.core import tensors
-from gpufilt.core.arrays import device_of
+from gpufilt.core.arrays import device_of, on_gpu
 from gpufilt.core.interchange import adopt, hand_back, is_labelled, is_masked, lazily_if_stored
 from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result
 from gpufilt.core.space import spatial_dims_of
 from gpufilt.engine.call import Outline
 from gpufilt.engine.foreign import call_on_bfloat16, call_on_labelled
 from gpufilt.engine.masked_arrays import call_on_masked
+from gpufilt.engine.replay import replayed
 from gpufilt.engine.shared_docs import with_shared_parameters
 
 _P = ParamSpec("_P")
@@ -110,5 +111,12 @@ def call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str
             raise TypeError(f"out must be an array, not {type(out).__name__}")
         named["out"] = adopt(out, "out")
     with device_of(images):
-        result = function(**{entry.subject: images}, **named)
-        return out if out is not None else hand_back(result, original)
+        named[entry.subject] = images
+        # Noise depends on more than the arguments: a fresh seed, and the place in a larger array.
+        replays = on_gpu(images) and "seed" not in function.__code__.co_varnames
+        result = replayed(function, entry.subject, named) if replays else function(**named)
+        if out is None:
+            return hand_back(result, original)
+        if on_gpu(images):
+            hand_back(named["out"], out)  # which makes its owner's stream wait for ours
+        return out

@@ -117,6 +117,7 @@ inline unsigned __dp4a(unsigned a, unsigned b, unsigned sum) { return dot_of_byt
 inline unsigned __dp2a_lo(unsigned a, unsigned b, unsigned sum) {
   return sum + (a & 0xffff) * (b & 255) + (a >> 16) * (b >> 8 & 255);
 }
+template <class T> T __ldg(const T* address) { return *address; }
 inline float rsqrtf(float x) { return float(1 / __builtin_sqrt(x)); }
 inline float fmaxf(float x, float y) { return __builtin_fmaxf(x, y); }
 inline int __popc(unsigned x) { return __builtin_popcount(x); }

@@ -29,6 +29,7 @@ class _Current(threading.local):
 
     def __init__(self):
         self.device, self.entered, self.streams = 0, [], {}
+        self.has_context = False
 
 
 class Machine:
@@ -47,6 +48,7 @@ class Machine:
         self.memory_limit = 1 << 34
         self.peak = list(self.used)
         self.launches = []
+        self.contexts = set()  # since CUDA 12, making a device current gives it one
         self.synchronizations = 0
         self.calls = 0  # to CuPy's own functions of arrays
         self.executor = "source"  # or "sass"; None executes nothing
@@ -72,7 +74,7 @@ class Device:
         return self.use()
 
     def __exit__(self, *exception):
-        machine.current.device = machine.current.entered.pop()
+        Device(machine.current.entered.pop()).use()
 
     def __eq__(self, other):
         return isinstance(other, Device) and other.id == self.id
@@ -80,7 +82,8 @@ class Device:
     def use(self):
         if not 0 <= self.id < len(CAPABILITIES):
             raise CUDARuntimeError(101)
-        machine.current.device = self.id
+        machine.current.device, machine.current.has_context = self.id, True
+        machine.contexts.add(self.id)
         return self
 
     def synchronize(self):

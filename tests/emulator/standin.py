@@ -20,6 +20,8 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from gpufilt.backends.cuda import runtime as cuda_runtime
+from gpufilt.core.arrays import USED_GPUS
 from tests.emulator import arrays, modules
 from tests.emulator import machine as hardware
 from tests.emulator.machine import machine
@@ -127,6 +129,8 @@ def build():
     cuda = _module(
         "cupy.cuda",
         runtime=runtime,
+        driver=_module("cupy.cuda.driver", ctxGetCurrent=lambda: int(machine.current.has_context)),
+        nvrtc=_module("cupy.cuda.nvrtc", getVersion=lambda: (12, 9)),
         device=device,
         memory=memory,
         Device=hardware.Device,
@@ -191,6 +195,8 @@ def installed():
     displaced = {name: sys.modules.pop(name) for name in list(sys.modules) if _is_replaced(name)}
     sys.modules.update(standin)
     machine.reset()
+    USED_GPUS.clear()
+    cuda_runtime._obstacle.cache_clear()
     try:
         package.cupy = importlib.import_module(_COMPAT)
         yield machine

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.cuda.runtime import load_cupy
+from gpufilt.backends.cuda.runtime import load_cupy, require_usable
 from gpufilt.backends.cuda.sources import assemble
-from gpufilt.core.arrays import Array
+from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.notices import say_compiling
 from gpufilt.core.regions import WHOLE, Region
+from gpufilt.core.sketches import NotReplayableError, Recorded, Sketch
 
 # Only an explicit fma fuses, as on the CPU, so that the backends round alike.
 OPTIONS = ("--std=c++17", "--fmad=false")
@@ -50,7 +51,15 @@ class Kernel(NamedTuple):
         """
         layers = -(-batch // _GRID_SIDE)
         grid = (blocks, -(-batch // layers), layers)
-        _function(load_cupy(), self)(grid, (threads,), arguments, shared_mem=shared)
+        function = _function(load_cupy(), self)
+        sketches = [argument for argument in arguments if type(argument) is Sketch]
+        if not sketches:
+            function(grid, (threads,), arguments, shared_mem=shared)
+        elif sum(map(on_gpu, arguments)) == len(sketches):
+            launch = Recorded(function, grid, (threads,), arguments, shared)
+            sketches[0].rehearsal.launches.append(launch)
+        else:
+            raise NotReplayableError
 
     def spills(self, capability: int) -> bool:
         """Whether it needs local memory on the current device, which has that ``capability``."""
@@ -65,6 +74,7 @@ def _local_bytes(cupy: Any, kernel: Kernel, capability: int) -> int:
 @functools.lru_cache(maxsize=512)
 def _function(cupy: Any, kernel: Kernel) -> Any:
     """One of these serves every device: CuPy compiles and loads it for each on first use."""
+    require_usable(cupy.cuda.Device().id)
     source = assemble(kernel.file, kernel.generated)
     module = cupy.RawModule(code=source, options=OPTIONS, name_expressions=[kernel.name])
     # CuPy does not say whether its cache has the kernel, but loading one is quick.

@@ -1,17 +1,28 @@
 """Finding CuPy and a GPU, and saying what is missing where there is none."""
 
+import functools
 import importlib
 import os
+import re
 import tempfile
 from typing import Any
 
+from gpufilt.core.arrays import USED_GPUS
 from gpufilt.core.extras import install_hint
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
+# Before this, streams share an FFT plan's work area, and cuFFT is given misaligned input.
+_OLDEST_CUPY = (14, 3)
+_LEAST_CAPABILITY = 75
+_INSTALL = f"{install_hint('cuda12')}, or cuda13 for CUDA 13 and beside a PyTorch that uses it"
 
 
 class CudaUnavailableError(ValueError):
     """CUDA was asked for, but the package, the driver or the device is missing."""
+
+
+class UnusableGpuError(CudaUnavailableError):
+    """There is a GPU, but something else is missing or too old."""
 
 
 def load_cupy() -> Any:
@@ -26,7 +37,7 @@ def load_cupy() -> Any:
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         cause = "is not installed" if missing else f"does not load ({error})"
         raise CudaUnavailableError(
-            f"CUDA needs the CuPy package, which {cause}: {install_hint('cuda')}"
+            f"CUDA needs the CuPy package, which {cause}: {_INSTALL}"
         ) from None
 
 
@@ -48,6 +59,42 @@ def device_count() -> int:
     return count
 
 
+def require_usable(index: int) -> None:
+    """Raise unless our kernels can be compiled for that GPU. It makes no context there."""
+    if obstacle := _obstacle(load_cupy(), index):
+        raise UnusableGpuError(f"cuda:{index} cannot be used: {obstacle}")
+
+
+@functools.cache
+def _obstacle(cupy: Any, index: int) -> str | None:
+    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < _OLDEST_CUPY:
+        needed = ".".join(map(str, _OLDEST_CUPY))
+        return f"CuPy {cupy.__version__} is too old, as {needed} or later is needed: {_INSTALL}"
+    gpu = cupy.cuda.runtime.getDeviceProperties(index)
+    if 10 * gpu["major"] + gpu["minor"] < _LEAST_CAPABILITY:
+        return (
+            f"the {gpu['name'].decode()} has compute capability {gpu['major']}.{gpu['minor']}, "
+            f"and {_LEAST_CAPABILITY / 10} or more is needed"
+        )
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except (ImportError, OSError, RuntimeError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        return f"CuPy does not find the compiler, NVRTC ({cause}): {_INSTALL}"
+    return None
+
+
+def settle_on(index: int) -> None:
+    """Make a GPU this thread's current one for good, unless the thread has used CUDA already.
+
+    Leaving ``with Device(1)`` would go back to GPU 0, and since CUDA 12 that makes a context there.
+    """
+    cuda = load_cupy().cuda
+    if not cuda.driver.ctxGetCurrent():
+        cuda.Device(index).use()
+    USED_GPUS.add(index)
+
+
 def describe_devices() -> dict[str, str]:
     runtime = load_cupy().cuda.runtime
     descriptions = {}
@@ -62,15 +109,17 @@ def describe_devices() -> dict[str, str]:
 
 
 def release_pools() -> None:
+    """Those of the GPUs that we have worked on, and of the caller's. Others get no context."""
     try:
-        count = device_count()
+        device_count()
     except CudaUnavailableError:
         return
     cupy = load_cupy()
-    for index in range(count):
+    own = {cupy.cuda.Device().id} if cupy.cuda.driver.ctxGetCurrent() else set()
+    for index in sorted(USED_GPUS | own):
+        settle_on(index)
         with cupy.cuda.Device(index):
-            # Looking at a pool makes no context, so GPUs that were never used stay untouched.
-            if cupy.get_default_memory_pool().total_bytes():
-                cupy.fft.config.get_plan_cache().clear()
-                cupy.get_default_memory_pool().free_all_blocks()
-    cupy.get_default_pinned_memory_pool().free_all_blocks()
+            cupy.fft.config.get_plan_cache().clear()
+            cupy.get_default_memory_pool().free_all_blocks()
+    if USED_GPUS or own:
+        cupy.get_default_pinned_memory_pool().free_all_blocks()

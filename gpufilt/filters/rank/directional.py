@@ -68,7 +68,7 @@ class _Rule(NamedTuple):
         return Reach.around(*(self.size if moves else 1 for moves in self.steps[-1]))
 
 
-def _by_network(taps: Taps, rule: _Rule) -> list[Value]:
+def _by_network(taps: Taps, rule: _Rule, gpu: bool) -> list[Value]:
     half, rows = rule.size // 2, 4 if rule.size <= 11 else 2 if rule.size <= 17 else 1
     front = (0,) * (len(rule.steps[0]) - 2)
     rows = 1 if front else rows
@@ -77,13 +77,24 @@ def _by_network(taps: Taps, rule: _Rule) -> list[Value]:
     medians = sorted_ranks(taps, Window((rule.size, 1)), half, half, rows) if shares else []
     outputs = []
     for row in range(rows):
-        offers = [
-            medians[row] * 2 if shares and step == _DOWN else _offers(taps, row, step, rule)
-            for step in rule.steps
-        ]
+        offers = []
+        for step in rule.steps:
+            if shares and step == _DOWN:
+                offers.insert(0, medians[row] * 2)
+            elif shares and gpu and step[0]:
+                offers.insert(0, [_diagonal_median(taps, row, step[1], half)] * 2)
+            else:
+                offers.append(_offers(taps, row, step, rule))
         lows, highs = zip(*offers, strict=True)
         outputs.append(clamp(taps[*front, row, 0], rule.lower(*lows), rule.upper(*highs)))
     return outputs
+
+
+def _diagonal_median(taps: Taps, row: int, across: int, half: int) -> Value:
+    """Two neighbours on a diagonal share all but a pixel, where a thread has both their columns."""
+    line = [taps[row + index, index * across] for index in range(-half, half + 1)]
+    own = line.pop(-(row % 2))
+    return clamp(own, *merge(sort(line[:half]), sort(line[half:]))[half - 1 : half + 1])
 
 
 def _offers(taps: Taps, row: int, step: tuple[int, ...], rule: _Rule) -> list[Value]:
@@ -153,7 +164,14 @@ def _apply(call: Call, rule: _Rule, mode: Mode, cval: float, nan_policy: NanPoli
         )
 
     def compute(source: Array, result: Array, region: Region) -> None:
-        run_window([source], [result], WindowProgram(_by_network, (rule,)), border, (), region)
+        run_window(
+            [source],
+            [result],
+            WindowProgram(_by_network, (rule, on_gpu(source))),
+            border,
+            (),
+            region,
+        )
 
     return call.run_windowed(compute, border, rule.reach)
 

@@ -418,7 +418,7 @@ Effect floating(Text& t) {
 
 Effect memory(Text& t) {
   Operands& o = t.o;
-  const bool loads = t.is({"LDG", "LDS", "LDL", "LDC"}), stores = t.is({"STG", "STS", "STL"});
+  const bool loads = t.is({"LDG", "LDS", "LDL", "LDC", "LD"}), stores = t.is({"ST", "STG", "STS", "STL"});
   if (!loads && !stores && !t.is({"ATOMS", "ATOMG", "RED"})) return {};
   const char last = t.opcode.back();
   const Space space = last == 'S' ? shared : last == 'L' ? local : last == 'C' ? constant : global;
@@ -531,7 +531,7 @@ Effect across_lanes(Text& t) {
 
 Effect control(Text& t) {
   Operands& o = t.o;
-  if (t.is({"NOP", "YIELD", "DEPBAR"})) return t.modifiers.clear(), o.clear(), Effect([](Warp&) {});
+  if (t.is({"NOP", "YIELD", "DEPBAR", "PMTRIG"})) return t.modifiers.clear(), o.clear(), Effect([](Warp&) {});
   if (t.is({"BAR"})) {
     t.take("DEFER_BLOCKING"), t.choice({"SYNC", "RED"}), t.choice({"OR", "AND", "POPC"});
     return [vote = t.optional(1)](Warp& w) {

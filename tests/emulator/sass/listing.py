@@ -70,11 +70,16 @@ def _disassembled(cubin):
 
 
 def _sections(elf):
-    (start,), (size, count, names) = struct.unpack_from("<Q", elf, 40), struct.unpack_from("<3H", elf, 58)
+    (start,), (size, count, names) = (
+        struct.unpack_from("<Q", elf, 40),
+        struct.unpack_from("<3H", elf, 58),
+    )
     heads = [struct.unpack_from("<IIQQQQ", elf, start + size * index) for index in range(count)]
     return {
         elf[heads[names][4] + name :].partition(b"\0")[0].decode(): (
-            bytes(length) if kind == 8 or not offset else elf[offset : offset + length].ljust(length)
+            bytes(length)
+            if kind == 8 or not offset
+            else elf[offset : offset + length].ljust(length)
         )
         for name, kind, _, _, offset, length in heads
     }

@@ -63,7 +63,9 @@ def run(listing, grid, block, shared_bytes, arguments, buffers=()):
     for (offset, size), argument in zip(listing.parameters, arguments, strict=True):
         assert len(argument) == size, f"an argument has {len(argument)} bytes, not {size}"
         constants[PARAMETERS_AT + offset : PARAMETERS_AT + offset + size] = argument
-    banks = {n: np.frombuffer(data, np.uint8) for n, data in (listing.banks | {0: constants}).items()}
+    banks = {
+        n: np.frombuffer(data, np.uint8) for n, data in (listing.banks | {0: constants}).items()
+    }
     spans = np.array([(data.ctypes.data, data.nbytes) for data in buffers], np.uintp)
     executed = np.zeros(len(listing.lines), np.uint64)
     shared_bytes += -(-listing.shared_bytes // 16) * 16

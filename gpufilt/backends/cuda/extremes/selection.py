@@ -11,9 +11,9 @@ from gpufilt.backends.common.covering import plan_cover, within
 from gpufilt.backends.common.extreme_keys import coding_of
 from gpufilt.backends.cuda.launching import SHARED_BYTES, Kernel, integers, planes
 from gpufilt.backends.cuda.programs.epilogues import epilogue_of
+from gpufilt.backends.cuda.programs.walk import walk
 from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.folding import Folded
-from gpufilt.backends.cuda.programs.walk import walk
 from gpufilt.core.arrays import Array, empty, upload
 from gpufilt.core.borders import Border
 from gpufilt.core.forcing import chosen

@@ -7,6 +7,7 @@ as well as by shape, so two streams never share a plan's work area.
 import importlib
 from typing import Any
 
+from gpufilt.backends.cuda.runtime import load_cupy, require_usable
 from gpufilt.core.arrays import Array, clean, library
 
 _WORK_AREA_BYTES = 512 << 20
@@ -28,6 +29,7 @@ def multiply_spectrum(spectrum: Array, gains: Array) -> None:
 
 
 def scipy_fft() -> Any:
+    require_usable(load_cupy().cuda.Device().id)
     return importlib.import_module("cupyx.scipy.fft")
 
 

@@ -12,7 +12,7 @@ from gpufilt.core.arrays import Array
 _MOST_COUNTERS = 8192
 # As in clahe.cu.
 _BLEND_THREADS = 64
-_BLEND_ROWS, _BLEND_WIDTH = 32, 4 * _BLEND_THREADS
+_BLEND_ROWS = 32
 
 
 def tile_tables(
@@ -29,7 +29,7 @@ def tile_tables(
     Kernel("clahe.cu", f"tile_tables<{c_type(images.dtype)}>").launch(
         rows * columns * channels,
         count,
-        32 if work <= 1024 else 128 if work <= 16384 else 512,
+        32 if work <= 1024 else 128 if work <= 16384 else 256 if span <= 1024 else 512,
         images,
         tables,
         meanings,
@@ -46,8 +46,9 @@ def blend_tiles(
     images: Array, out: Array, tables: Array, tiling: TileGrid, first: int, start: int, stop: int
 ) -> None:
     count, _, columns, channels = images.shape
-    Kernel("clahe.cu", f"blend_tiles<{c_type(images.dtype)}>").launch(
-        -(-columns * channels // _BLEND_WIDTH) * -(-(stop - start) // _BLEND_ROWS),
+    samples = 4 if columns * channels >= 4 * _BLEND_THREADS else 1
+    Kernel("clahe.cu", f"blend_tiles<{c_type(images.dtype)}, {samples}>").launch(
+        -(-columns * channels // (samples * _BLEND_THREADS)) * -(-(stop - start) // _BLEND_ROWS),
         count,
         _BLEND_THREADS,
         images,

@@ -168,7 +168,8 @@ def _runs(graph: Graph) -> dict[int, tuple[Tap, int]]:
             parts = [
                 runs[at]
                 for at in node.operands
-                if at in runs and (runs[at][1] == 1 or (uses[at], graph.nodes[at].op) == (1, node.op))
+                if at in runs
+                and (runs[at][1] == 1 or (uses[at], graph.nodes[at].op) == (1, node.op))
             ]
             if len(parts) == 2:
                 (left, count), (right, more) = sorted(parts)

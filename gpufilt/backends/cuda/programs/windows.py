@@ -92,7 +92,9 @@ def _plan(
     name = (
         f"run_window<Program, {c_type(source)}, {staged}, {pair or staged}, {c_type(result)}, {{}}>"
     )
-    return _Plan(name, emitter.pair_header(pair) + generated, traced, tile_rows * (2 if pair else 1))
+    return _Plan(
+        name, emitter.pair_header(pair) + generated, traced, tile_rows * (2 if pair else 1)
+    )
 
 
 def _tile_rows(reach: Reach, rows: int, channels: int, cell_bytes: int) -> int:

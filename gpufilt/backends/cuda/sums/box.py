@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from gpufilt.backends.cuda.sums.passes import Job, compile_sums, in_tiles, in_two_passes
 from gpufilt.backends.cuda.programs.walk import walk
+from gpufilt.backends.cuda.sums.passes import Job, compile_sums, in_tiles, in_two_passes
 from gpufilt.backends.cuda.sums.unrolled import box_program
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpufilt.backends.caches import DeviceCache
-from gpufilt.backends.cuda.sums.passes import Job, compile_sums, in_parts, in_tiles, in_two_passes
 from gpufilt.backends.cuda.programs.walk import walk
 from gpufilt.backends.cuda.programs.windows import run_window
+from gpufilt.backends.cuda.sums.passes import Job, compile_sums, in_parts, in_tiles, in_two_passes
 from gpufilt.backends.cuda.sums.unrolled import weighted_program
 from gpufilt.core.arrays import Array, upload
 from gpufilt.core.borders import Border

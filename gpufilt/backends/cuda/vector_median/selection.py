@@ -5,8 +5,8 @@ import numpy as np
 from gpufilt.backends.caches import DeviceCache
 from gpufilt.backends.common.distances import arithmetic_of, places_of
 from gpufilt.backends.cuda.launching import Kernel, integers, planes
-from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.cuda.programs.walk import walk
+from gpufilt.backends.cuda.sources import c_type
 from gpufilt.backends.cuda.vector_median.unrolled import select_of_nine
 from gpufilt.core.arrays import Array, upload
 from gpufilt.core.borders import Border

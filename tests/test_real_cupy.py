@@ -1,0 +1,9 @@
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_the_host_code_runs_on_the_real_library(emulator):
+    command = [sys.executable, "-m", "pytest", "-q", "-s", "--noconftest", "tests/on_real_cupy.py"]
+    run = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-3000:]
