@@ -30,6 +30,9 @@ bench-against: .venv/has-bench
 gpu-cost: .venv/has-dev
 	$(BIN)/python -m benchmarks.gpu_cost $(ROWS)
 
+mutate: .venv/has-dev
+	$(BIN)/python -m tools.mutate
+
 docs: .venv/has-demo
 	$(BIN)/python tools/write_reference.py
 	$(BIN)/python tools/draw_pictures.py

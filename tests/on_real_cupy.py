@@ -39,7 +39,8 @@ def test_a_run_on_one_gpu_leaves_the_other_alone(tmp_path, image):
 
 
 @pytest.mark.parametrize(
-    "name", ["min_median", "gaussian", "equalize", "clahe", "rescale", "psnr", "add_noise", "top_hat"]
+    "name",
+    ["min_median", "gaussian", "equalize", "clahe", "rescale", "psnr", "add_noise", "top_hat"],
 )
 def test_operations_give_the_cpus_results(name):
     assert checks([name])[0].fault_on("cuda:0") is None

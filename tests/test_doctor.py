@@ -4,7 +4,7 @@ import pytest
 from gpufilt.backends.cuda.programs import windows
 from gpufilt.cli import main
 from gpufilt.core.regions import Region
-from gpufilt.selfcheck import difference
+from gpufilt.selfcheck import difference, timing
 
 
 def doctor(capsys, *names):
@@ -35,6 +35,49 @@ def test_says_why_there_is_no_gpu(emulator, capsys, monkeypatch):
     status, report = doctor(capsys)
     assert status == 0
     assert "cuda: none. the NVIDIA driver finds no CUDA device" in report
+
+
+def test_a_gpu_that_cannot_be_used_fails(emulator, capsys, monkeypatch):
+    monkeypatch.setattr("cupy.__version__", "13.6.0")
+    status, report = doctor(capsys)
+    assert status == 1
+    assert "FAILED  set-up: cuda:0 cannot be used: CuPy 13.6.0 is too old" in report
+
+
+def test_bench(emulator, capsys, monkeypatch):
+    monkeypatch.setattr(timing, "_SIDE", 48)
+    monkeypatch.setattr(timing, "_ROWS", timing._ROWS[:1])
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 1)
+    status, report = doctor(capsys, "--bench")
+    assert status == 0
+    rows = [line.split(" | ") for line in report.splitlines() if line.startswith("| median 3")]
+    assert [row[0] for row in rows] == [f"| median 3 {x}" for x in ("uint8", "uint16", "float32")]
+    assert {len(row) for row in rows} == {timing.HEADING.partition("\n")[0].count(" | ") + 1}
+
+
+def test_bench_times_no_wrong_result(emulator, capsys, monkeypatch):
+    planes = windows.planes
+    monkeypatch.setattr(windows, "planes", lambda *given: planes(*given[:3], Region((1, 0))))
+    monkeypatch.setattr(timing, "_SIDE", 48)
+    monkeypatch.setattr(timing, "_ROWS", timing._ROWS[:1])
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 1)
+    status, report = doctor(capsys, "--bench")
+    assert status == 1
+    assert "| median 3 uint8 | FAILED: " in report
+
+
+def test_bench_needs_a_gpu(emulator, capsys, monkeypatch):
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
+    status, report = doctor(capsys, "--bench")
+    assert status == 2
+    assert "finds no CUDA device" in report
+
+
+def test_truncating_is_not_rounding(rng):
+    values = rng.uniform(0, 255, 4000)
+    rounded = np.rint(values).astype(np.uint8)
+    assert difference(np.rint(values + 0.001).astype(np.uint8), rounded, False) is None
+    assert "-0.50 on average" in difference(values.astype(np.uint8), rounded, False)
 
 
 def test_tolerances():

@@ -16,6 +16,7 @@ KERNEL = re.compile(r"__global__\s+void\s+(?:__launch_bounds__\([^{;]*?\)\s+)?(\
 def test_the_doctor_reaches_every_kernel(emulator):
     from tests.emulator.nvrtc import ARCHITECTURES
 
+    emulator.executor = "sass"
     faults = {str(check): check.fault_on("cuda:0") for check in checks()}
     assert {name: fault for name, fault in faults.items() if fault} == {}
     modules = {launch.name.partition("<")[0]: launch.module for launch in emulator.launches}

@@ -121,7 +121,12 @@ _RUNTIME = {
     **dict.fromkeys(("memset", "memsetAsync"), _fill),
     "pointerGetMemoryType": lambda address: 0,
     **dict.fromkeys(
-        ("streamCreate", "streamCreateWithFlags", "streamCreateWithPriority", "eventCreateWithFlags"),
+        (
+            "streamCreate",
+            "streamCreateWithFlags",
+            "streamCreateWithPriority",
+            "eventCreateWithFlags",
+        ),
         lambda *_: _set_device(_thread.device) or _handle(),
     ),
     **dict.fromkeys(("streamDestroy", "eventDestroy", "eventRecord", "streamWaitEvent"), _nothing),

@@ -1,4 +1,4 @@
-"""A cubin's kernel as the interpreter takes it: instructions, constants and the parameters' places."""
+"""A cubin's kernel as the interpreter takes it: instructions, constants and parameters."""
 
 import functools
 import re

@@ -11,7 +11,7 @@ STEP = 4 * THREADS
 
 
 def pieces(images: Array, steps: int, mask: Array = None, slack: int = 0) -> tuple[int, Any]:
-    """How many pieces of ``steps`` hold an image and ``slack`` more, and the ``Pieces`` argument."""
+    """How many pieces of ``steps`` hold an image and ``slack``, and the ``Pieces`` argument."""
     samples = images.size // len(images)
     mask_stride = samples if mask is not None and len(mask) > 1 else 0
     argument = longs(len(images), samples, images.shape[3], steps * STEP, mask_stride)

@@ -158,7 +158,7 @@ class _Columns:
 
 
 def _runs(graph: Graph) -> dict[int, tuple[Tap, int]]:
-    """The extremes of adjacent taps of a row whose steps serve nothing else: first tap and count."""
+    """Extremes of adjacent taps of a row whose steps serve nothing else: first tap and count."""
     uses = Counter([*graph.outputs, *(at for node in graph.nodes for at in node.operands)])
     runs: dict[int, tuple[Tap, int]] = {}
     for index, node in enumerate(graph.nodes):

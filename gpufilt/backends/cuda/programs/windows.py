@@ -1,4 +1,4 @@
-"""Window programs on the GPU: by ``walk`` or from a shared tile where they fit, else by ``taps``."""
+"""Window programs on the GPU: by ``walk``, else from a shared tile, else by ``taps``."""
 
 import functools
 from collections.abc import Sequence

@@ -1,0 +1,108 @@
+"""GPUs that cannot be used, GPUs that must be left alone, and other libraries' streams."""
+
+import types
+
+import numpy as np
+import pytest
+
+import gpufilt as gf
+from gpufilt.batch import cluster
+
+
+def without_nvrtc(monkeypatch):
+    def fail():
+        raise RuntimeError("CuPy failed to load libnvrtc.so.12: no such file")
+
+    monkeypatch.setattr("cupy.cuda.nvrtc.getVersion", fail)
+    return "NVRTC.*cuda12.*cuda13"
+
+
+def with_old_cupy(monkeypatch):
+    monkeypatch.setattr("cupy.__version__", "14.2.0")
+    return "CuPy 14.2.0 is too old"
+
+
+def with_old_gpus(monkeypatch):
+    monkeypatch.setattr("tests.emulator.machine.CAPABILITIES", (61, 70))
+    return "compute capability 6.1, and 7.5"
+
+
+@pytest.mark.parametrize("obstacle", [without_nvrtc, with_old_cupy, with_old_gpus])
+def test_auto_warns_and_takes_the_cpu_and_cuda_says_why(emulator, monkeypatch, tmp_path, obstacle):
+    cause, image = obstacle(monkeypatch), np.zeros((8, 8), np.uint8)
+    gf.write_image(tmp_path / "a.png", image)
+    with pytest.warns(UserWarning, match=f"using the CPU.*{cause}"):
+        summary = gf.process_files(tmp_path / "a.png", tmp_path / "out", "median")
+    assert (summary.done, summary.devices, gf.devices()) == (1, ["cpu"], ["cpu"])
+    with pytest.raises(ValueError, match=cause):
+        gf.to_device(image, "cuda")
+    assert not emulator.contexts
+
+
+def test_auto_passes_over_a_gpu_that_is_too_old(emulator, monkeypatch):
+    monkeypatch.setattr("tests.emulator.machine.CAPABILITIES", (61, 86))
+    assert gf.devices() == ["cpu", "cuda:1"]
+    assert gf.to_device(np.zeros(3), "auto").device.id == 1
+
+
+def test_an_old_cupys_own_array_is_refused(emulator, monkeypatch):
+    import cupy
+
+    cause = with_old_cupy(monkeypatch)
+    with pytest.raises(ValueError, match=cause):
+        gf.fft_lowpass(cupy.zeros((8, 8), np.float32), 0.1)
+
+
+def test_a_run_on_the_second_gpu_never_touches_the_first(emulator, tmp_path, rng):
+    gf.write_image(tmp_path / "small.png", rng.integers(0, 256, (20, 20), np.uint8))
+    np.save(tmp_path / "large.npy", rng.integers(0, 256, (2000, 1100), np.uint8))
+    emulator.executor = None
+    summary = gf.process_files(tmp_path, tmp_path / "out", "median", device="cuda:1", memory="16M")
+    gf.free_memory()
+    assert (summary.done, emulator.contexts) == (2, {1})
+    assert len(emulator.launches) > 2
+
+
+def test_the_owner_of_out_waits_for_the_kernel(emulator, rng):
+    import cupy
+
+    class Tensor:
+        """Like PyTorch's: taking an array in orders the library's stream after the current one."""
+
+        stream = cupy.cuda.Stream()
+
+        def __init__(self, array):
+            self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+        def __array_namespace__(self, api_version=None):
+            def from_dlpack(array):
+                self.stream.wait_event(cupy.cuda.get_current_stream().record())
+                return Tensor(array)
+
+            return types.SimpleNamespace(from_dlpack=from_dlpack)
+
+    image = rng.integers(0, 256, (9, 9), np.uint8)
+    memory = gf.to_device(0 * image, "cuda:0")
+    out = Tensor(memory)
+    assert gf.median(gf.to_device(image, "cuda:0"), out=out) is out
+    assert np.array_equal(memory.get(Tensor.stream), gf.median(image))
+
+
+@pytest.mark.parametrize(
+    ("device", "gpus"),
+    [("auto", ["cuda:0", "cuda:1"]), ("cuda:all", ["cuda:0", "cuda:1"]), ("cuda:1", ["cuda:1"])],
+)
+def test_a_local_cluster_has_a_worker_for_each_gpu(emulator, monkeypatch, device, gpus):
+    library = types.SimpleNamespace(LocalCluster=lambda **options: options)
+    options = cluster._local_cluster(library, cluster._local_gpus(device))
+    for name, value in options["env"].items():
+        monkeypatch.setenv(name, value)
+    taken = []
+    for number in range(options["n_workers"]):
+        monkeypatch.setattr(
+            "distributed.get_worker", lambda n=number: types.SimpleNamespace(name=n)
+        )
+        names, executor = cluster._executor.__wrapped__(device)
+        executor.close()
+        taken += names
+    assert taken == gpus

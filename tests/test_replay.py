@@ -1,0 +1,93 @@
+"""A warm call on a GPU repeats its launches, and must never repeat those of another call."""
+
+import numpy as np
+import pytest
+
+import gpufilt as gf
+from gpufilt.core.forcing import force
+from gpufilt.engine import replay
+from tests.support import assert_same, random_image
+
+
+@pytest.fixture
+def rehearsals(emulator, monkeypatch):
+    """What each rehearsal gave."""
+    found, rehearsed = [], replay._rehearsed
+    monkeypatch.setattr(replay, "_rehearsed", lambda *x: found.append(rehearsed(*x)) or found[-1])
+    return found
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        gf.median,
+        lambda x: gf.median(x, 21),
+        lambda x: gf.minimum(x, 21),
+        lambda x: gf.correlate(x, np.ones((11, 3)) / 32),
+        lambda x: gf.gamma(x, 0.5),
+        gf.equalize,
+        gf.clahe,
+    ],
+)
+def test_other_pixels_take_the_same_script(emulator, rehearsals, rng, call):
+    images = random_image(rng, (3, 130, 131), "uint8")
+    results = [call(image) for image in gf.to_device(images[:, None], "cuda:0")]
+    assert all(rehearsals)
+    count, emulator.synchronizations = len(rehearsals), 0
+    again = call(gf.to_device(images[2][None].copy(), "cuda:0"))
+    assert (len(rehearsals), emulator.synchronizations) == (count, 1)  # that is the upload
+    for result, image in zip([*results, again], [*images, images[2]], strict=True):
+        assert np.abs(result.get()[0].astype(int) - call(image)).max() <= 1
+
+
+def test_arguments_that_only_look_equal(rehearsals, rng):
+    image = random_image(rng, (9, 9), "float32")
+    on_gpu = gf.to_device(image, "cuda:0")
+    for cval in (0.0, -0.0):
+        result = gf.minimum(abs(on_gpu), 3, mode="constant", cval=cval).get()
+        assert np.signbit(result[0, 0]) == np.signbit(cval)
+    gf.median(on_gpu, 1)
+    with pytest.raises(TypeError, match="size"):
+        gf.median(on_gpu, True)
+
+
+def test_weights_that_are_changed_in_place(rehearsals, rng):
+    image, weights = random_image(rng, (9, 9), "float32"), np.ones((1, 1))
+    for weights[0, 0] in (2, 4):
+        assert_same(
+            gf.correlate(gf.to_device(image, "cuda:0"), weights).get(), image * weights.item()
+        )
+
+
+def test_work_that_is_no_launch_is_done_each_time(rehearsals, rng):
+    for image in random_image(rng, (2, 9, 9), "uint8"):
+        result = gf.median(gf.to_device(image, "cuda:0"), mode="keep")
+        assert_same(result.get(), gf.median(image, mode="keep"))
+    assert rehearsals == [None]
+
+
+def test_out_and_an_out_that_is_the_input(rehearsals, rng):
+    image = random_image(rng, (9, 9), "uint8")
+    on_gpu, out = gf.to_device(image, "cuda:0"), gf.to_device(0 * image, "cuda:0")
+    for target in (out, on_gpu):
+        assert gf.median(on_gpu, out=target) is target
+        assert_same(target.get(), gf.median(image))
+    assert all(rehearsals)
+
+
+def test_noise_is_new_and_a_warning_is_given_each_time(rehearsals):
+    image = gf.to_device(np.zeros((9, 9), np.int16), "cuda:0")
+    first, second = (gf.add_noise(image, scale=99).get() for _ in range(2))
+    assert (first != second).any()
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="absolute") as given:
+            gf.linear(image, 2)
+        assert len(given) == 1
+
+
+def test_forcing_is_heeded(emulator, rng):
+    image = gf.to_device(random_image(rng, (20, 64), "uint8"), "cuda:0")
+    for schedule in ("tile", "walk"):
+        with force(windows=schedule):
+            gf.median(image)
+    assert [launch.name[:4] for launch in emulator.launches] == ["run_", "walk"]
