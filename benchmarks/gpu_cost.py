@@ -14,7 +14,7 @@ import numpy as np
 
 import gpufilt as gf
 from benchmarks import report
-from benchmarks.inputs import SIDE, photograph
+from benchmarks.inputs import SIDE, photograph, thumbnails
 from gpufilt.selfcheck import difference
 from tests.emulator import standin
 
@@ -69,6 +69,14 @@ def rows() -> Iterator[Row]:
             for kind, make in (("RGB", _colour), ("odd width", _odd)) if target else ():
                 yield Row(f"{grey.name} {kind}", function, partial(make, dtype), like=grey.name)
     yield Row("vector_median 3 uint8", gf.vector_median, partial(_colour, "uint8"), 400)
+    for name, function in [
+        ("median 3x3x3", partial(gf.median, size=(3, 3, 3))),
+        ("median 5x5x5", partial(gf.median, size=(5, 5, 5))),
+        ("gaussian 2 in 3-D", partial(gf.gaussian, sigma=(2, 2, 2))),
+        ("minimum 7 in 3-D", partial(gf.minimum, size=(7, 7, 7))),
+    ]:
+        for dtype in ("uint8", "float32"):
+            yield Row(f"{name} {dtype}", function, partial(_volume, dtype))
 
 
 @gf.stencil
@@ -79,6 +87,10 @@ def _despike(w: Any, *, limit: float = 30) -> Any:
 
 def _colour(dtype: str) -> Any:
     return photograph(dtype, colour=True)
+
+
+def _volume(dtype: str) -> Any:
+    return thumbnails(dtype, 64, 256)
 
 
 def _odd(dtype: str) -> Any:

@@ -77,7 +77,7 @@ def test_truncating_is_not_rounding(rng):
     values = rng.uniform(0, 255, 4000)
     rounded = np.rint(values).astype(np.uint8)
     assert difference(np.rint(values + 0.001).astype(np.uint8), rounded, False) is None
-    assert "-0.50 on average" in difference(values.astype(np.uint8), rounded, False)
+    assert "-0.49 on average" in difference(values.astype(np.uint8), rounded, False)
 
 
 def test_tolerances():

@@ -79,7 +79,9 @@ def test_the_owner_of_out_waits_for_the_kernel(emulator, rng):
                 self.stream.wait_event(cupy.cuda.get_current_stream().record())
                 return Tensor(array)
 
-            return types.SimpleNamespace(from_dlpack=from_dlpack)
+            library = types.ModuleType("tensors")
+            library.from_dlpack = from_dlpack
+            return library
 
     image = rng.integers(0, 256, (9, 9), np.uint8)
     memory = gf.to_device(0 * image, "cuda:0")

@@ -1,4 +1,4 @@
-"""Calls that reach the kernels, and the branches of kernels, which the registry's examples do not."""
+"""Calls that reach the kernels, and their branches, which the registry's examples do not."""
 
 from typing import Any, NamedTuple
 

@@ -89,7 +89,7 @@ def _load(cubin):
 
 
 def _properties(device):
-    return {"name": b"Mock GPU", "major": 8, "minor": 6, "totalGlobalMem": _MEMORY}
+    return {"name": b"Mock GPU", "major": 8, "minor": 6, "totalGlobalMem": _MEMORY, "warpSize": 32}
 
 
 def _function_attribute(attribute, function):

@@ -141,8 +141,10 @@ def _operand(text, opcode, modifiers):
         value = int(text.strip("BPR") or 0)
     elif re.fullmatch(r"[-+]?(\d[\d.e+-]*|INF|QNAN)", text):
         is_double = opcode[0] == "D" or (opcode != "I2F" and modifiers[-1:] == ["F64"])
-        form = "<d" if is_double else "<e" if opcode[0] == "H" else "<f"
+        is_upper_half = any(modifier.endswith("64H") for modifier in modifiers)
+        form = "<d" if is_double or is_upper_half else "<e" if opcode[0] == "H" else "<f"
         value = int.from_bytes(struct.pack(form, float(text.replace("Q", ""))), "little")
+        value >>= 32 * is_upper_half
     else:
         kind = -1  # an error if it is ever executed
     return [kind, first, second, value % 2**64, scale, _PARTS.index(part), *marks]

@@ -18,7 +18,7 @@ SHORTEST_RUN = 16
 _MOST_NODES = 3200  # beyond this, compiling takes long and the loop leaves the code cache
 # Blocks on an SM; the values that their registers hold besides addresses and counters; and a
 # penalty, as twice the warps are worth a few instructions.
-_OCCUPANCIES = (8, 90, 1), (1, 200, 1.08)
+_OCCUPANCIES = (8, 90, 1), (1, 215, 1.06)
 _FENCED_STEPS = 100
 _MOST_TRIES = 3
 
@@ -147,9 +147,16 @@ def _rating(plan: Plan) -> tuple[float, float]:
     for change in changes:
         most = max(most, alive := alive + change)
     copies = sum(ages.values()) - len(ages) / 2
-    steps = sum(bool(node.operands) for node in nodes) + copies + loaded / 2 + 12 + 6 * plan.rows
+    steps = sum(_instructions(node, nodes) for node in nodes) + copies + loaded / 2
+    steps += 16 + 8 * plan.rows  # the loop, and each row's addresses
     warming = plan.halo / shortest_run(plan) / 2
     return most, steps * (1 + warming) / (plan.rows * plan.strip.samples)
+
+
+def _instructions(node: Node, nodes: Sequence[Node]) -> float:
+    if node.type == "int32" and node.op == "cast":
+        return nodes[node.operands[0]].op == "tap"
+    return 0.5 if (node.type, node.op) == ("int32", "add") else bool(node.operands)
 
 
 def _source(plan: Plan, pair: str | None) -> str:
