@@ -76,7 +76,7 @@ def _kind(array: Array, images: Array) -> Hashable:
     return array.shape, array.dtype, misalignment(array)
 
 
-def _spelling(value: Any) -> Hashable:
+def _spelling(value: Any) -> tuple[Any, ...]:
     """It tells 1 from 1.0 and True, and 0.0 from -0.0."""
     kind = type(value)
     if kind in _PLAIN or isinstance(value, np.dtype):

@@ -77,7 +77,7 @@ def _by_network(taps: Taps, rule: _Rule, gpu: bool) -> list[Value]:
     medians = sorted_ranks(taps, Window((rule.size, 1)), half, half, rows) if shares else []
     outputs = []
     for row in range(rows):
-        offers = []
+        offers: list[list[Value]] = []
         for step in rule.steps:
             if shares and step == _DOWN:
                 offers.insert(0, medians[row] * 2)

@@ -109,7 +109,7 @@ class _Columns:
         source, channels, joint = self.strip.source, self.strip.channels, self.strip.joint
         *outer, across = tap.offsets
         sample = across * channels + (column * channels + (tap.channel or 0) if joint else column)
-        own = kind if kind == PAIR or (source, kind) == (np.uint8, "float32") else source.name
+        own = kind if kind == PAIR or (source.name, kind) == ("uint8", "float32") else source.name
         raw = self.tracer.record("tap", own, (), Tap(0, (*outer, sample)))
         # Even where it changes nothing, this node is what gets carried down in place of a new load.
         is_key = source.kind == "f" and kind != PAIR and np.dtype(kind).kind != "f"
