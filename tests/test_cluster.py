@@ -116,7 +116,7 @@ def test_only_the_file_that_kills_workers_fails(expected, monkeypatch):
     client = SimpleNamespace(status="running", nthreads=lambda: {"worker": 1}, submit=submit)
     executor = cluster.open_executor(["cpu"], threading.Event())
     monkeypatch.setattr(cluster, "_executor", lambda device: (["cpu"], executor))
-    monkeypatch.setattr(cluster, "connected", lambda scheduler: nullcontext(client))
+    monkeypatch.setattr(cluster, "connected", lambda *_: nullcontext(client))
     with closing(executor):
         ran = run("in", "-o", "out", "-f", STEP, "--scheduler", "mock")
     assert ran.err.startswith("failed: in/001.png: every worker that took it died")

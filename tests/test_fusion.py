@@ -9,7 +9,7 @@ import gpufilt as gf
 from gpufilt.batch.large_files import filter_large_file
 from gpufilt.core import tiling
 from gpufilt.core.registry import operations
-from gpufilt.selfcheck import Check, checks
+from gpufilt.selfcheck import Check
 from tests.reference.windows import MODES
 from tests.running import run
 from tests.support import MAIN_DTYPES, assert_same, random_image
@@ -110,9 +110,19 @@ def test_on_a_gpu_point_steps_cost_no_launch(emulator, rng, head, dtype):
     assert_same(result.get(), expected)
 
 
-BEFORE_A_POINT_STEP = [check for check in checks(LOCAL) if check.changes] + [
+BEFORE_A_POINT_STEP = [
     Check(operations()[name], dtype, changes)
     for name, dtype, changes in [
+        ("max_median", "uint8", {"size": 33}),
+        ("median", "uint8", {"size": 35}),
+        ("median", "uint16", {"size": 35}),
+        ("median", "uint16", {"footprint": np.eye(35)}),
+        ("median", "uint8", {"footprint": np.eye(35)}),
+        ("mean", "uint8", {"size": 21}),
+        ("nearest_mean", "uint8", {"size": 7}),
+        ("minimum", "uint8", {"size": 21}),
+        ("trimmed_mean", "uint8", {"size": 9}),
+        ("adaptive_median", "uint8", {"max_size": 9}),
         ("median", "uint8", {"mode": "shrink"}),
         ("median", "float32", {"nan_policy": "omit"}),
         ("median", "uint8", {"size": (1, 41)}),

@@ -14,7 +14,7 @@ def without_nvrtc(monkeypatch):
         raise RuntimeError("CuPy failed to load libnvrtc.so.12: no such file")
 
     monkeypatch.setattr("cupy.cuda.nvrtc.getVersion", fail)
-    return "NVRTC.*cuda12.*cuda13"
+    return "NVRTC.*pip install.*cuda13"
 
 
 def with_old_cupy(monkeypatch):

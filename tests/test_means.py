@@ -199,7 +199,7 @@ def test_constant_images_of_a_stack_stay_constant(backend, dtype):
         (gf.mean, {"footprint": np.zeros((3, 3), bool)}, "footprint"),
         (gf.mean, {"threshold": -1}, "threshold must be a finite number of at least 0, not -1"),
         (gf.gaussian, {"sigma": -1}, "sigma must be a finite number of at least 0, not -1"),
-        (gf.gaussian, {"sigma": (1, 2, 3)}, "sigma must be a pair"),
+        (gf.gaussian, {"sigma": (1, 2, 3)}, "must have at least three axes"),
         (gf.gaussian, {"sigma": 512}, "sigma=512 with truncate=4 needs a window of more than"),
     ],
 )

@@ -14,7 +14,7 @@ _NO_DEVICE = 100  # cudaErrorNoDevice
 # Before this, streams share an FFT plan's work area, and cuFFT is given misaligned input.
 _OLDEST_CUPY = (14, 3)
 _LEAST_CAPABILITY = 75
-_INSTALL = f"{install_hint('cuda12')}, or cuda13 for CUDA 13 and beside a PyTorch that uses it"
+_INSTALL = f"{install_hint('cuda')}, or take cuda13 for CUDA 13 and beside a PyTorch that uses it"
 
 
 class CudaUnavailableError(ValueError):

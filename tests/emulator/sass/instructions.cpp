@@ -424,7 +424,8 @@ Effect memory(Text& t) {
   const Space space = last == 'S' ? shared : last == 'L' ? local : last == 'C' ? constant : global;
   for (const char* hint : {"E", "CONSTANT", "STRONG", "GPU", "SYS", "LU", "EF"}) t.take(hint);
   const int type = t.choice({"U8", "S8", "U16", "S16", "32", "S32", "64", "S64", "128"}, 4);
-  const u32 bytes = 1 << type / 2;
+  const bool is_double = t.take("F64") && t.take("RN");
+  const u32 bytes = is_double ? 8 : 1 << type / 2;
   if (loads || stores) {
     return [=](Warp& w) {
       const Lanes<u64> places = locate(w, o[loads], space, bytes);
@@ -461,6 +462,11 @@ Effect memory(Text& t) {
         low[lane] = before[lane] = old, place = results[which];
       };
       const u64 own = given[lane];
+      if (is_double) {
+        double& place = *reinterpret_cast<double*>(places[lane]);
+        before[lane] = bit_cast<u64>(place), place += bit_cast<double>(own);
+        continue;
+      }
       type == 4 ? update(u32(own)) : type == 5 ? update(i32(own)) : type == 6 ? update(own) : update(i64(own));
     }
     bytes == 8 ? write(w, o[0], before) : write(w, o[0], low);

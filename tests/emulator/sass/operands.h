@@ -112,13 +112,15 @@ inline Lanes<u64> locate(Warp& warp, const Operand& operand, Space space, u32 by
     LANES_OF(warp.enabled) places[lane] = u64(constant_at(warp, operand, low[lane], bytes));
     return places;
   }
+  const Lanes<u32>& high = warp.registers[operand.scale ? zero_register : operand.first + 1];
+  // A generic address has the number of its space in its top byte: see running.py.
+  if (space == global) space = Space(high[std::countr_zero(warp.enabled)] >> 24 & 3);
   if (space == global) {
-    const Lanes<u32>& high = warp.registers[operand.scale ? zero_register : operand.first + 1];
     const u64 base = read<u64>(warp, {in_register, operand.second})[0] + operand.value;
     EACH_LANE places[lane] = (u64(high[lane]) << 32 | low[lane]) + base;
     count_sectors(launch, warp.enabled, places);
   } else {
-    EACH_LANE places[lane] = u32(low[lane] * operand.scale + uniform[0] + operand.value);
+    EACH_LANE places[lane] = u32(low[lane] * std::max(operand.scale, 1) + uniform[0] + operand.value);
     if (space == shared) count_wavefronts(launch, warp.enabled, places, bytes, takes_turns);
     else warp.stacks.resize(32 * stack_bytes);
   }

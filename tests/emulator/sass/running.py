@@ -59,7 +59,8 @@ def run(listing, grid, block, shared_bytes, arguments, buffers=()):
     """
     constants = bytearray(PARAMETERS_AT + 4096)
     struct.pack_into("<6I", constants, 0, *block, *grid)
-    struct.pack_into("<I", constants, 0x28, _STACK_BYTES)
+    # Where shared and local memory lie among generic addresses, and the stack's top.
+    struct.pack_into("<2QI", constants, 0x18, 1 << 56, 2 << 56, _STACK_BYTES)
     for (offset, size), argument in zip(listing.parameters, arguments, strict=True):
         assert len(argument) == size, f"an argument has {len(argument)} bytes, not {size}"
         constants[PARAMETERS_AT + offset : PARAMETERS_AT + offset + size] = argument
