@@ -74,6 +74,14 @@ def _description(operation: Operation) -> list[str]:
         lines += _entry(_heading(parameter), kind, text)
     if not (operation.is_step or operation.projects):
         return [*lines, "", f"It is no step; call it from Python as gpufilt.{operation.name}."]
+    if operation.projects:
+        return [
+            *lines,
+            "",
+            "It reduces a file's third axis.",
+            "",
+            "  gpufilt run z.tif -o top.tif -f project:max",
+        ]
     lines += _entry("times=1", "int or 'root'", "Repeat the step; 'root', until nothing changes.")
     example = {name: parameters[name].accept(value) for name, value in operation.example.items()}
     step = shlex.quote(str(Step(operation.function, example)))

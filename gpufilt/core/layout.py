@@ -13,8 +13,8 @@ MAX_INTERLEAVED = 4
 _NEEDED = {
     1: "one axis",
     2: "two axes, rows and columns",
-    3: "three axes, slices, rows and columns, for spatial_dims=3 (which a size, sigma or mask of "
-    "three axes implies)",
+    3: "three axes, slices, rows and columns, for spatial_dims=3 (which a size, sigma or "
+    "footprint of three axes implies)",
 }
 
 
