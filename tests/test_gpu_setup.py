@@ -1,11 +1,13 @@
 """GPUs that cannot be used, GPUs that must be left alone, and other libraries' streams."""
 
+import sys
 import types
 
 import numpy as np
 import pytest
 
 import gpufilt as gf
+from gpufilt.backends.cuda.frequency import fourier
 from gpufilt.batch import cluster
 
 
@@ -18,8 +20,8 @@ def without_nvrtc(monkeypatch):
 
 
 def with_old_cupy(monkeypatch):
-    monkeypatch.setattr("cupy.__version__", "14.2.0")
-    return "CuPy 14.2.0 is too old"
+    monkeypatch.setattr("cupy.__version__", "14.1.0")
+    return "CuPy 14.1.0 is too old"
 
 
 def with_old_gpus(monkeypatch):
@@ -51,6 +53,53 @@ def test_an_old_cupys_own_array_is_refused(emulator, monkeypatch):
     cause = with_old_cupy(monkeypatch)
     with pytest.raises(ValueError, match=cause):
         gf.fft_lowpass(cupy.zeros((8, 8), np.float32), 0.1)
+
+
+def test_streams_that_share_a_plan_take_turns(emulator, monkeypatch):
+    import cupy
+
+    monkeypatch.setattr("cupy.__version__", "14.2.0")
+    monkeypatch.setattr(fourier, "_latest", fourier._Latest())
+    first, second, planes = cupy.cuda.Stream(), cupy.cuda.Stream(), cupy.ones((1, 4, 4), np.float32)
+    real, order = sys.modules["cupyx.scipy.fft"].rfft2, []
+
+    def slow(*arguments):
+        stream, spectrum = cupy.cuda.get_current_stream(), real(*arguments)
+        stream._defer(lambda: order.append(stream))
+        return spectrum
+
+    monkeypatch.setattr("cupyx.scipy.fft.rfft2", slow)
+    for stream in (first, second):
+        with stream:
+            fourier.real_fft(planes)
+    second.synchronize()
+    assert order == [first, second]
+
+
+def test_cufft_gets_aligned_input(emulator, monkeypatch):
+    real, starts = sys.modules["cupyx.scipy.fft"].rfft2, []
+    monkeypatch.setattr(
+        "cupyx.scipy.fft.rfft2", lambda x, shape: starts.append(x.data.ptr % 8) or real(x, shape)
+    )
+    planes = gf.to_device(np.arange(18, dtype=np.float32).reshape(2, 3, 3), "cuda:0")
+    assert fourier.real_fft(planes[1:]).get()[0, 0, 0] == sum(range(9, 18))
+    assert starts == [0]
+
+
+def test_a_cuda_error_loses_no_file(emulator, tmp_path, monkeypatch, rng):
+    from tests.emulator import machine, modules
+
+    def fail(*_, **__):
+        raise machine.CUDARuntimeError(700)
+
+    image = rng.integers(0, 256, (20, 20), np.uint8)
+    gf.write_image(tmp_path / "a.png", image)
+    monkeypatch.setattr(modules.RawKernel, "__call__", fail)
+    job = tmp_path / "a.png", tmp_path / "out", "median"
+    with pytest.warns(UserWarning, match=r"a\.png: the GPU failed \(CUDA error 700\).*doctor"):
+        assert not gf.process_files(*job, device="cuda").ok
+    assert not (tmp_path / "out" / "a.png").exists()
+    assert gf.process_files(*job, device="cpu", resume=True).done == 1
 
 
 def test_a_run_on_the_second_gpu_never_touches_the_first(emulator, tmp_path, rng):

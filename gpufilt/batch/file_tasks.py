@@ -238,4 +238,6 @@ def describe(error: BaseException) -> str:
         return f"out of memory: {error}" if str(error) else "out of memory"
     if isinstance(error, ValueError | TypeError | OSError):
         return str(error)
+    if type(error).__name__.startswith(("CUDA", "CuFFT", "NVRTC")):
+        return f"the GPU failed ({error}); gpufilt doctor checks it, and --device cpu does without"
     return f"{type(error).__name__}: {error}"

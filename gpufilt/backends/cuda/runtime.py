@@ -11,8 +11,7 @@ from gpufilt.core.arrays import USED_GPUS
 from gpufilt.core.extras import install_hint
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
-# Before this, streams share an FFT plan's work area, and cuFFT is given misaligned input.
-_OLDEST_CUPY = (14, 3)
+_OLDEST_CUPY = (14, 2)
 _LEAST_CAPABILITY = 75
 _INSTALL = f"{install_hint('cuda')}, or take cuda13 for CUDA 13 and beside a PyTorch that uses it"
 
@@ -41,6 +40,10 @@ def load_cupy() -> Any:
         ) from None
 
 
+def version_of(cupy: Any) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2]))
+
+
 def device_count() -> int:
     """The number of GPUs, which is at least one."""
     runtime = load_cupy().cuda.runtime
@@ -67,7 +70,7 @@ def require_usable(index: int) -> None:
 
 @functools.cache
 def _obstacle(cupy: Any, index: int) -> str | None:
-    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < _OLDEST_CUPY:
+    if version_of(cupy) < _OLDEST_CUPY:
         needed = ".".join(map(str, _OLDEST_CUPY))
         return f"CuPy {cupy.__version__} is too old, as {needed} or later is needed: {_INSTALL}"
     gpu = cupy.cuda.runtime.getDeviceProperties(index)
