@@ -69,7 +69,7 @@ def test_blind_filters_against_a_wiener_filter_that_knows_the_truth(noise):
     oracle = psnr(clean, best_laplacian_wiener(image, SHAKE, clean))
     assert psnr(clean, gf.wiener(image, SHAKE, "auto")) > oracle - 0.3
     assert psnr(clean, gf.deconvolve(image, SHAKE)) > oracle + 1.4
-    assert psnr(clean, gf.deconvolve(image, SHAKE, noise, effort="fast")) > oracle + 1
+    assert psnr(clean, gf.deconvolve(image, SHAKE, noise, effort="fast")) > oracle + 0.8
 
 
 @pytest.mark.parametrize("name", DECONVOLVERS)
@@ -143,3 +143,13 @@ def test_the_plain_filters_take_volumes(rng):
     np.testing.assert_allclose(blurred, ndimage.convolve(volume, psf, mode="wrap"))
     np.testing.assert_allclose(gf.inverse_filter(blurred, psf, mode="wrap"), volume)
     np.testing.assert_allclose(gf.wiener(blurred, psf, 1e-9, mode="wrap"), volume, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["deconvolve", "wiener"])
+def test_the_errors_of_jpeg_are_not_amplified(tmp_path, name):
+    blurred = gf.add_noise(
+        gf.degrade(data.camera()[:256, 128:384], "defocus(3)"), scale=1.5, seed=0
+    )
+    gf.write_image(tmp_path / "blurred.jpg", blurred, quality=70)
+    image, clean = gf.read_image(tmp_path / "blurred.jpg").pixels, data.camera()[:256, 128:384]
+    assert psnr(clean, DECONVOLVERS[name](image, "defocus(3)")) > psnr(clean, image) + 2

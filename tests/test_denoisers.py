@@ -236,3 +236,11 @@ def test_a_long_call_reports_its_progress_and_can_be_stopped(rng, monkeypatch):
 
     with progress.watched(stop), pytest.raises(InterruptedError):
         gf.denoise(batch, effort="fast")
+
+
+def test_each_signal_has_its_own_noise(rng):
+    signals = rng.normal(0, [[1], [20]], (2, 200))
+    for function in (gf.nl_means, gf.remove_outliers):
+        alone = [function(signal, spatial_dims=1) for signal in signals]
+        assert_same(function(signals, spatial_dims=1), np.stack(alone))
+    assert (gf.nl_means(signals, spatial_dims=1).std(axis=1) < (0.5, 10)).all()

@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import data
 
 import gpufilt as gf
-from benchmarks.cameras import CAMERAS
+from benchmarks.cameras import CAMERAS, Camera
 from gpufilt.batch import file_tasks
 from gpufilt.batch.job import Job
 from gpufilt.cli import main
@@ -251,3 +251,13 @@ def test_a_run_shows_the_progress_of_a_long_step_and_stops_in_it(
     assert (summary.stopped, summary.done, summary.failures) == ("interrupted", 0, [])
     assert 0.3 < max(shares) < 0.5
     assert not (tmp_path / "clean.tif").exists()
+
+
+def test_a_very_noisy_sensor_has_no_pepper_and_alpha_changes_nothing():
+    image, clean = Camera("dark", 30, 1.5).pair(data.coffee()[:192, 200:392])
+    assert gf.diagnose(image).kinds == ("correlated",)
+    result = gf.denoise(image, effort="fast")
+    assert psnr(clean, result) > psnr(clean, image) + 5
+    opaque = gf.denoise(np.dstack([image, np.full((192, 192), 255, np.uint8)]), effort="fast")
+    assert (opaque[..., 3] == 255).all()
+    assert psnr(result, opaque[..., :3]) > 40

@@ -33,7 +33,7 @@ def sheets() -> Iterator[tuple[str, Panels]]:
     yield "lines", _compared("thin lines, 1% impulses", noisy, np.s_[130:330, 0:200], *steps)
 
     noisy = gf.add_noise(camera, scale=20, seed=1)
-    steps = "gaussian:sigma=1.2", "adaptive-mmse:size=5", "dct-denoise"
+    steps = "gaussian:sigma=1.2", "adaptive-mmse:size=5", "bm3d"
     yield "grain", _compared("Gaussian noise, sigma 20", noisy, man, *steps)
 
     steps = "rescale:percentiles=0.5x99.5", "equalize", "clahe:tiles=4x4,clip_limit=5"
@@ -41,7 +41,11 @@ def sheets() -> Iterator[tuple[str, Panels]]:
 
     psf = "motion(length:11;angle:20)"
     blurred = gf.add_noise(gf.degrade(camera, psf), scale=1, seed=1)
-    steps = "unsharp-mask:sigma=3", f"inverse-filter:psf={psf},epsilon=0.05", f"wiener:psf={psf}"
+    steps = (
+        "unsharp-mask:sigma=3",
+        f"inverse-filter:psf={psf},epsilon=0.05",
+        f"deconvolve:psf={psf}",
+    )
     panels = _compared("motion blur", blurred, man, *steps)
     yield "blur", [(caption.partition(":")[0], image) for caption, image in panels]
 

@@ -28,6 +28,7 @@ from gpufilt.lang.window import Taps, WindowProgram
 
 _MOST_BLOCKS = 11_000
 _MIDDLE = 192
+_SHARED = 1.5
 _ROUNDING = 0.15  # a variance, in 8 bits
 _MOST_TIES = 24  # of 56; noise of any strength leaves fewer, and a drawing more
 _FAINT = 10 / 255  # of the image's range: so much can be left of noise where JPEG has made ties
@@ -41,7 +42,7 @@ def _opponents(taps: Taps) -> tuple[Value, ...]:
 
 
 def measure_table(images: Array) -> list[Array]:
-    """(images, MEASURES, channels, down, across); for three channels, again for their opponents."""
+    """(images, MEASURES, channels, down, across); for colours, again for their opponents."""
     count, rows, columns, channels = images.shape
     # An odd step meets JPEG's blocks at every offset.
     step = max(math.ceil(math.sqrt(rows * columns / _MOST_BLOCKS)), 3) | 1
@@ -51,15 +52,15 @@ def measure_table(images: Array) -> list[Array]:
             images = images.take(upload(images, kept.ravel()), axis=axis)
         step = BLOCK
     versions = [images]
-    if channels == 3:
+    if channels in (3, 4):
         floats = float_result(images.dtype)
-        versions.append(empty(images, images.shape, floats))
+        versions.append(empty(images, (*images.shape[:3], 3), floats))
         run_window(
             [images], versions[1:], WindowProgram(_opponents, (), floats, joint=True), Border()
         )
     grid = [(side - BLOCK) // step + 1 for side in images.shape[1:3]]
     tables = [block_table(version, step) for version in versions]
-    return [table.reshape(-1, count, channels, *grid).swapaxes(0, 1) for table in tables]
+    return [table.reshape(len(table), count, -1, *grid).swapaxes(0, 1) for table in tables]
 
 
 def measure_floor(images: Array) -> list[Array]:
@@ -124,17 +125,25 @@ class Blocks(NamedTuple):
         It is where the channels show much the same picture, or have much the same noise.
         """
         chosen = self.usable.any(axis=0) & np.isfinite(self.channels).all(axis=(0, 1))
-        if self.opponents is None or not chosen.any() or not self.usable.any(axis=1).all():
+        has_noise = np.count_nonzero(self.usable, axis=1) > 0
+        # A fourth channel is alpha if it shows no noise, and else a sign that these are no colours.
+        if (
+            self.opponents is None
+            or not (chosen.any() and has_noise[:3].all())
+            or has_noise[3:].any()
+        ):
             return None
         table = self.opponents[:, :, chosen]
-        coarse, fine = energy(table, COARSE), energy(table, range(3, BANDS))
-        flattest = coarse[0] <= np.quantile(coarse[0], 0.2)
-        noise, picture = fine[:, flattest].mean(axis=1), (coarse - fine).mean(axis=1)
-        apart = energy(self.channels[:, :, chosen][..., flattest], range(3, BANDS)).mean(axis=1)
-        if apart.max() > 4 * apart.min() and noise[1:].mean() > 0.5 * noise[0]:
-            return None
-        is_shared = picture[1:].mean() < 0.4 * picture[0] or noise[1:].mean() < 0.5 * noise[0]
-        return table if is_shared else None
+        coarse, fine = energy(table, COARSE), energy(table, FINE)
+        flattest = coarse.sum(axis=0) <= np.quantile(coarse.sum(axis=0), 0.2)
+        # Channels with noise of their own, however strong, have as much in brightness as in colour.
+        noises = [energy(table[..., flattest], bands).mean(axis=1) for bands in (range(3, 5), FINE)]
+        if any(not 1 / _SHARED < x[1:].mean() / x[0] < _SHARED for x in noises):
+            return table
+        apart = energy(self.channels[:, :3, chosen][..., flattest], FINE).mean(axis=1)
+        picture = (coarse - fine).mean(axis=1)
+        is_shared = picture[1:].mean() < 0.4 * picture[0]
+        return table if is_shared and apart.max() <= 4 * apart.min() else None
 
 
 def _interior(chosen: Host) -> Host:

@@ -38,6 +38,7 @@ from gpufilt.filters.rank.operations import median
 
 _LEAST_SIDE = 32
 _SAMPLES_AT_ONCE = 1 << 24
+_MANY_IMPULSES = 0.01
 _HOT_SIGMAS = 5
 _LEAST_HOT = 0.02, 0.08  # of the range, and of an 8-bit one: clean photographs have such specks
 
@@ -200,6 +201,10 @@ def _find_grain(cases: list[Case]) -> None:
         if grain is None:
             continue
         case.share = grain.share(case.sample.dtype.kind == "f", case.span, blocks.blank)
+        if found and found.amount > _MANY_IMPULSES:  # their fills could pass for faint grain
+            case.share = round(
+                case.share * float(np.interp(grain.typical / case.span, (0.008, 0.02), (0, 1))), 2
+            )
         case.grain = grain if case.share else None
         if case.grain and (grain.has_texture or grain.is_faint(case.span)):
             case.grain = Survey(*grain[:3])

@@ -47,8 +47,7 @@ class Survey(NamedTuple):
         level = max(self.typical, self.arguments.get("shot", 0)) / (
             _PRECISION * span if is_float else 1
         )
-        if not self.is_coarse:  # faint, fine and on a blank ground: the shading of a drawing
-            level /= np.interp(blank, (0.05, 0.15), (1, 3))
+        level /= np.interp(blank, (0.1, 0.2), (1, 3))  # on a blank ground: a drawing's shading
         return round(float(np.interp(level, _ROUNDING, (0, 1))), 2)
 
 
@@ -61,7 +60,7 @@ def survey(
     """
     planes = [blocks.of_channel(channel) for channel in range(len(blocks.usable))]
     joint = blocks.jointly()
-    tables = [plane[:, None] for plane in planes] if joint is None else [joint]
+    tables = [plane[:, None] for plane in planes] if joint is None else [joint, *planes[3:]]
     found = [
         spectrum.measure(table, blocks.floor, span) if table.size else None for table in tables
     ]
@@ -120,7 +119,7 @@ def _tabulated(model: NoiseModel, joint: bool, tones: list[float], is_white: boo
 
     def deviations(value: float) -> Host:
         own = model.deviations(value)
-        return np.array([own[0], math.hypot(*own[1:])]) / 3**0.5 if joint else own
+        return np.array([own[0], math.hypot(*own[1:3])]) / 3**0.5 if joint else own
 
     def whole(value: float) -> float:
         return math.hypot(*deviations(value)) if joint else float(deviations(value).max())

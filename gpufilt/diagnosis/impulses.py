@@ -136,6 +136,8 @@ class Counts(NamedTuple):
         is_drawing, is_sparse = self.scales[0] == 0, sum(found.values()) < 0.01
         if is_drawing and is_sparse and np.mean(self.struck > 0) < 0.6:
             return None  # dots that keep to a part of a drawing were drawn there
+        if self.scales[0] > 0.05 * self.scales[1] and found.keys() == {low} and found[low] < 0.02:
+            return None  # a tone curve stretches the darkest counts of a very noisy sensor apart
         # In a very dark image nothing is far from black, and pepper can only be inferred from salt.
         most = max(found.values())
         found |= {

@@ -1,11 +1,13 @@
 """Wiener's filter for a scene of which only a part was seen (Reeves, 2005)."""
 
+import math
 from typing import NamedTuple
 
 from gpufilt.core import progress
-from gpufilt.core.arrays import Array, library
+from gpufilt.core.arrays import Array, library, on_gpu
 from gpufilt.filters.deconvolution.power import fit_power
 from gpufilt.filters.deconvolution.scene import Scene, dot, quotients
+from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.shared import finite_mean
 from gpufilt.filters.denoising.sinusoids import Host
 
@@ -18,7 +20,7 @@ class Standard(NamedTuple):
     """Planes with a mean of 0 and a variance of 1, and how to get back."""
 
     planes: Array
-    """With 0 in the gaps."""
+    """With guesses in the gaps."""
     finite: Array
     means: Array
     units: Array
@@ -31,7 +33,10 @@ class Standard(NamedTuple):
         centred = xp.where(finite, planes - means, 0)
         variances = dot(centred, centred).reshape(-1, together).mean(axis=1) / centred[0].size
         units = xp.sqrt(variances).repeat(together).astype(planes.dtype).reshape(means.shape)
-        return cls(centred / xp.where(units > 0, units, 1), finite, means, units)
+        planes = centred / xp.where(units > 0, units, 1)
+        if on_gpu(planes) or not finite.all():  # a gap's edge would pass for noise
+            planes = holes.without_gaps(xp.where(finite, planes, math.nan))
+        return cls(planes, finite, means, units)
 
     def restored(self, planes: Array, original: Array) -> Array:
         return library(planes).where(self.finite, planes * self.units + self.means, original)

@@ -15,6 +15,7 @@ import numpy as np
 from gpufilt.core.arrays import Array, library, upload
 from gpufilt.filters.deconvolution.scene import Scene
 from gpufilt.filters.denoising.fetching import fetch
+from gpufilt.filters.denoising.level import stack_sigmas
 from gpufilt.filters.denoising.sinusoids import Host
 from gpufilt.filters.frequency.grid import signed
 
@@ -23,8 +24,11 @@ _USUAL_FREQUENCY = 0.1
 _USUAL_SLOPE = -2.5
 _PULL = 10
 _PEAK = 4  # times the expected power
+_FAINTEST_GAIN = 0.01
+_BAND_LIMITS = 0.35, 0.25  # cycles per pixel
+_FEWEST_POINTS = 1000
 _ROUNDS = 30
-_LEAST_NOISE = 1e-8  # of the planes' variance; below this, the blur itself is not known well enough
+_LEAST_NOISE = 4e-6  # of the planes' variance; below this, the blur itself is not known well enough
 
 
 class Power(NamedTuple):
@@ -67,6 +71,7 @@ def _taper(length: int) -> Host:
 def fit_power(planes: Array, psf: Host, noise: Host | None = None) -> Power:
     """For planes of mean 0 and variance 1. ``noise`` is its variance, where that is known."""
     own = Scene(planes, planes.shape[1:], psf, planes.dtype, spare=None)
+    in_blocks = stack_sigmas(planes[..., None])[:, 0]
     for line in np.ix_(*map(_taper, own.shape)):
         planes = planes * upload(planes, line.astype(planes.dtype))
     spectra = own.spectrum(planes).reshape(len(planes), -1)
@@ -76,7 +81,8 @@ def fit_power(planes: Array, psf: Host, noise: Host | None = None) -> Power:
     if count > _MOST_POINTS:
         places = (places * 0.6180339887 % 1 * count).astype(np.int64)
     chosen = upload(planes, places)
-    ((amplitudes, gains),) = fetch([abs(spectra.take(chosen, axis=1)), abs(own.gains.take(chosen))])
+    tables = abs(spectra.take(chosen, axis=1)), abs(own.gains.take(chosen)), in_blocks
+    ((amplitudes, gains, floors),) = fetch(tables)
     cycles = np.array(
         [signed(*x) for x in zip(np.unravel_index(places, own.gains.shape), own.shape, strict=True)]
     )
@@ -86,10 +92,32 @@ def fit_power(planes: Array, psf: Host, noise: Host | None = None) -> Power:
     )
     powers = amplitudes[:, kept] ** 2 / math.prod(own.shape)
     known = [None] * len(planes) if noise is None else noise.tolist()
+    gains = gains[kept] ** 2
     fits = np.array(
-        [_fit(x, gains[kept] ** 2, terms, y) for x, y in zip(powers, known, strict=True)]
+        [_cautious_fit(*x, gains, terms) for x in zip(powers, known, floors, strict=True)]
     )
     return Power(fits[:, :-1], np.exp(fits[:, -1]))
+
+
+def _cautious_fit(
+    power: Host, noise: float | None, in_blocks: float, gains: Host, terms: Host
+) -> Host:
+    """Noise that is not white is taken at its level where the blur is undone.
+
+    Compression and enlargement leave none at the finest frequencies, which are most of them.
+    """
+    found = _fit(power, gains, terms, noise)
+    if noise is not None:
+        return found
+    least, frequencies = (0.5 * in_blocks) ** 2, _USUAL_FREQUENCY * np.exp(terms[1])
+    for limit in _BAND_LIMITS:
+        part = (gains > _FAINTEST_GAIN**2) & (frequencies < limit)
+        if part.sum() > _FEWEST_POINTS:
+            own = _fit(power[part], gains[part], terms[:, part], None)
+            floor, picture = math.exp(own[-1]), gains[part] * np.exp(own[:-1] @ terms[:, part])
+            if np.mean(picture < floor) > 0.1 and floor > 1.5 * math.exp(found[-1]):
+                least = max(least, floor)
+    return _fit(power, gains, terms, least) if least > math.exp(found[-1]) else found
 
 
 def _fit(power: Host, gains: Host, terms: Host, noise: float | None) -> Host:

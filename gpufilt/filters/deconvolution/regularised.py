@@ -24,6 +24,7 @@ from gpufilt.filters.denoising.grain import (
     CLASSIC,
     FAST,
     FAST_IN_STACKS,
+    WHITE_LEEWAY,
     Effort,
     parse_effort,
     white_variances,
@@ -36,10 +37,11 @@ from gpufilt.filters.frequency.function import Transfer
 _ROUNDS = {"best": 8, "fast": 5}
 _MATCHED_ROUNDS = 5  # the last ones
 _STEPS = 4  # of conjugate gradients in each round
-_FIRST_LEVEL = 0.5  # of the image's standard deviation
-_LAST_LEVEL = 2.5  # of the noise's
+_FIRST_LEVEL = {"best": 1.2, "fast": 0.5}  # of the image's standard deviation
+_LAST_LEVEL = 2  # of the noise's
 # The data step multiplies the noise by at most 1 / (2 sqrt(this)) of the denoiser's level.
-_PULL = 0.27
+_PULL = 0.3
+_LINEAR_SHARE = 0.2  # it keeps the faint texture that a denoiser flattens
 
 
 def _denoised(planes: Array, levels: Host, together: int, schedule: Schedule) -> Array:
@@ -49,7 +51,9 @@ def _denoised(planes: Array, levels: Host, together: int, schedule: Schedule) ->
         for x in (planes, result)
     )
     variances = white_variances(levels.reshape(-1, together), together == 3)
-    Cleaning(schedule).run(source, target, [NoiseModel.even(own[:, None]) for own in variances])
+    Cleaning(schedule._replace(scales=1 + (schedule is CLASSIC), leeway=WHITE_LEEWAY)).run(
+        source, target, [NoiseModel.even(own[:, None]) for own in variances]
+    )
     return result
 
 
@@ -64,18 +68,21 @@ def _restored(
         known = np.minimum(sigmas / np.maximum(units, 1e-300), 1e6) ** 2
     power = fit_power(standard.planes, psf, known)
     last, rounds = _LAST_LEVEL * np.sqrt(power.noise), _ROUNDS[effort]
-    levels = np.geomspace(np.maximum(_FIRST_LEVEL, 2 * last), last, rounds)
+    levels = np.geomspace(np.maximum(_FIRST_LEVEL[effort], 2 * last), last, rounds)
     observation, fast = Observation(scene, standard), FAST if planes.ndim == 3 else FAST_IN_STACKS
+    ratios = power.ratios(scene)
     with progress.watched(progress.part_of_work(0, rounds + 1)):
-        estimate = observation.solved(power.ratios(scene), FIRST_STEPS)
+        linear = estimate = observation.solved(ratios, FIRST_STEPS)
     for number, level in enumerate(levels, 1):
         pull = (_PULL * power.noise / level**2).astype(planes.dtype).reshape(standard.units.shape)
         with progress.watched(progress.part_of_work(number, rounds + 1)):
             with progress.watched(progress.part_of_work(0, 4)):
-                fitted = observation.solved(upload(planes, pull), _STEPS, estimate)
+                pulls = library(planes).maximum(upload(planes, pull), _PULL * ratios)
+                fitted = observation.solved(pulls, _STEPS, estimate)
             is_matched = effort == "best" and number > rounds - _MATCHED_ROUNDS
             with progress.watched(progress.part_of_work(1, 2)):
                 estimate = _denoised(fitted, level, together, CLASSIC if is_matched else fast)
+    estimate += _LINEAR_SHARE * (linear - estimate)
     return standard.restored(estimate[scene.inside], planes)
 
 

@@ -63,19 +63,15 @@ def parse_sigmas(value: Any, call: Call, by_image: bool = False) -> np.ndarray[A
 
 
 def plane_levels(value: Any, call: Call) -> Callable[[Array, Region], Array]:
-    """The given or estimated noise levels of a region's planes: float64 on their device."""
-    if value is not None:
-        given = parse_sigmas(value, call, by_image=True)
-        if (given == given[:1]).all():  # so it suits any batch, and signals that were joined
-            return lambda source, _: upload(source, given[:1].repeat(len(source), axis=0))
-        if call.axes > 1:
-            return lambda source, region: upload(source, given[region.images])
-    found = functools.cache(lambda: stack_sigmas(call.planes()))
-    if call.axes == 1:
-        raise ValueError(
-            "with spatial_dims=1, noise_sigma must be one number or one for each channel"
-        )
-    return lambda _, region: found()[region.images]
+    """The given or estimated noise levels of a region's planes: float64 on their device.
+
+    The stage must take signals whole, as the engine would otherwise join them into one image.
+    """
+    if value is None:
+        found = functools.cache(lambda: stack_sigmas(call.planes()))
+        return lambda _, region: found()[region.images]
+    given = parse_sigmas(value, call, by_image=True)
+    return lambda source, region: upload(source, given[region.images])
 
 
 def refuse_signals(name: str, spatial_dims: int | None) -> None:

@@ -1,5 +1,6 @@
 """BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007), for white noise and for that of cameras."""
 
+from itertools import pairwise
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import same_result
 from gpufilt.core.layout import ChannelAxis
+from gpufilt.core.progress import part_of_work, watched
 from gpufilt.core.registry import whole_image
 from gpufilt.core.space import refuse_volumes
 from gpufilt.engine.call import Call
@@ -40,7 +42,7 @@ FAST_IN_STACKS = Schedule(Pass(2.7**2, 4, 8, 2, limit=6, handicap=0.3), Pass(0.7
 _CORRELATED = Schedule(
     Pass(3**2, 4, 16, 14, limit=15, handicap=0.1, in_wavelets=True), Pass(1.2, 4, 16, 16, 3)
 )
-_WHITE_LEEWAY = 0.12  # of white noise, little is left that is coarser than a block
+WHITE_LEEWAY = 0.12  # of white noise, little is left that is coarser than a block
 _MOST_SCALES = 5
 MOST_STRENGTH = 100
 
@@ -101,19 +103,19 @@ def _parse_correlated(spectrum: Any, curve: Any, channels: int | None) -> NoiseM
 def clean_stacks(
     source: Array, result: Array, models: list[NoiseModel], cleaning: Cleaning, joint: bool
 ) -> None:
-    """Each model has a row for each channel; they are filtered one by one unless ``joint``."""
-    if joint or source.shape[-1] == 1:
-        cleaning.run(source, result, models)
-        return
-    for at in range(source.shape[-1]):
-        own = [
-            x._replace(variances=x.variances[at, None], levels=x.levels[at, None]) for x in models
-        ]
-        cleaning.run(source[..., at : at + 1], result[..., at : at + 1], own)
+    """Each model has a row for each channel. ``joint`` filters the first three together."""
+    starts = [0, *range(3 if joint else 1, source.shape[-1] + 1)]
+    for part in (slice(*ends) for ends in pairwise(starts)):
+        own = [x._replace(variances=x.variances[part], levels=x.levels[part]) for x in models]
+        with watched(part_of_work(starts.index(part.start), len(starts) - 1)):
+            cleaning.run(source[..., part], result[..., part], own)
 
 
 def white_variances(sigmas: Host, joint: bool) -> Host:
-    return sigmas**2 @ (OPPONENTS**2).T if joint else sigmas**2
+    variances = sigmas**2
+    if joint:
+        variances[:, :3] = variances[:, :3] @ (OPPONENTS**2).T
+    return variances
 
 
 @operation(TOPIC, "same", whole_image, {"noise_sigma": 10})
@@ -210,8 +212,8 @@ def remove_grain(
         The values at which the noise was cut off, such as (0, 255). Without it, noisy black comes
         out dark grey.
     joint : bool
-        Filter three channels as brightness and two colour differences. The rows of `spectrum` and
-        `curve` then describe those, and the curve's brightness is the mean of the channels.
+        Filter three channels as brightness and two colour differences, and a fourth alone. The
+        rows of `spectrum` and `curve` then describe those, and brightness is the three's mean.
     strength : number
         A factor on the noise's standard deviation.
     effort : {'best', 'fast'}
@@ -233,9 +235,11 @@ def remove_grain(
     refuse_signals("remove_grain", spatial_dims)
     call = Call(images, channel_axis, out, joint=True, axes=spatial_dims)
     channels = call.layout.planes[-1]
-    if checks.flag("joint", joint) and channels not in (1, 3):
-        raise ValueError(f"joint=True needs three channels or one, but the images have {channels}")
-    joint = joint and channels == 3
+    if checks.flag("joint", joint) and channels not in (1, 3, 4):
+        raise ValueError(
+            f"joint=True needs one, three or four channels, but the images have {channels}"
+        )
+    joint = joint and channels > 1
     growth = [checks.number(*x, 0, LARGEST_SIGMA) for x in (("shot", shot), ("speckle", speckle))]
     black = checks.number("black", black)
     strength = checks.number("strength", strength, 0, MOST_STRENGTH)
@@ -252,7 +256,7 @@ def remove_grain(
         schedule = FAST if call.axes == 2 else FAST_IN_STACKS
     elif call.axes == 3 and call.layout.planes[1] > 4:
         schedule = _for_stacks(schedule)
-    schedule = schedule if correlated else schedule._replace(leeway=_WHITE_LEEWAY)
+    schedule = schedule if correlated else schedule._replace(leeway=WHITE_LEEWAY)
     scales = checks.integer("scales", scales, 1, _MOST_SCALES)
     cleaning = Cleaning(
         schedule._replace(scales=scales),

@@ -182,4 +182,6 @@ def nl_means(
             in_parts(bands_of(result.shape, 20, 2 * halo, 2 * budget_of(source)), average)
 
     border = Border.everywhere("mirror", axes=len(found.patch))
-    return call.run(Stage(compute, same_result(call.dtype, dtype), found.reach, border))
+    return call.run(
+        Stage(compute, same_result(call.dtype, dtype), found.reach, border, is_whole=call.axes == 1)
+    )

@@ -229,6 +229,7 @@ def remove_outliers(
         rule.reach,
         rule.border,
         scratch=call.dtype.itemsize + float_result(call.dtype).itemsize,
+        is_whole=call.axes == 1,
     )
     levels = plane_levels(0 if noise_sigma is None and any(growth) else noise_sigma, call)
     return call.run(stage)

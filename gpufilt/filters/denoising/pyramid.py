@@ -82,6 +82,10 @@ class Cleaning(NamedTuple):
 
     def run(self, source: Array, result: Array, models: Sequence[NoiseModel]) -> None:
         count, frames, rows, columns, channels = source.shape
+        if all(model.is_silent for model in models):
+            same = library(source).ascontiguousarray(source).reshape(-1, rows, columns, channels)
+            result[...] = convert(same, result.dtype).reshape(result.shape)
+            return
         side = _TILE_SIDE if frames == 1 else _STACK_TILE_SIDE
         sides = [
             tiling.even_split(*pair)
