@@ -379,3 +379,14 @@ def test_compressed_floats_stay_exact_and_note_no_time(tmp_path, rng):
     assert "GZIP_2" in filtered(tmp_path / "a.fits", tmp_path / "b.fits", "median:3")
     assert_same(fits.getdata(tmp_path / "b.fits"), median(fits.getdata(tmp_path / "a.fits")))
     assert (tmp_path / "b.fits").read_bytes().count(b"\x1f\x8b\x08" + bytes(5)) == 16
+
+
+@pytest.mark.parametrize("channels", [3, 4])
+def test_an_avif_keeps_its_profile(tmp_path, rng, channels):
+    PIL.Image.fromarray(rng.integers(0, 256, (8, 12, channels), np.uint8)).save(
+        tmp_path / "a.avif", icc_profile=profile()
+    )
+    assert filtered(tmp_path / "a.avif", tmp_path / "b.avif", "median:1") == ""
+    with PIL.Image.open(tmp_path / "a.avif") as old, PIL.Image.open(tmp_path / "b.avif") as new:
+        assert new.info["icc_profile"] == profile()
+        assert_same(np.array(new), np.array(old))

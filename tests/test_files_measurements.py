@@ -117,6 +117,24 @@ def test_tiles_give_what_the_whole_gives_around_holes(source, target, tmp_path, 
     assert_same(tifffile.imread(target) == 0, values == 0)
 
 
+def test_a_gpu_that_is_short_of_memory_still_heeds_holes(emulator, source, target):
+    values = np.tile(heights(np.int16, -32768), (4, 4))
+    write_raster(source, values, nodata=-32768)
+    emulator.memory_limit = emulator.used[0] + 3 * values.nbytes
+    filtered(source, target, "mean:5", device="cuda")
+    assert_same(tifffile.imread(target), values)
+
+
+def test_pages_may_have_nodata_values_of_their_own(source, target):
+    with tifffile.TiffWriter(source) as writer:
+        for hole in (-1, -2):
+            writer.write(
+                heights(np.int16, hole), extratags=[(42113, "s", 0, str(hole))], metadata=None
+            )
+    filtered(source, target, "mean:3")
+    assert_same(tifffile.imread(target, key=[0, 1]), tifffile.imread(source, key=[0, 1]))
+
+
 def square():
     picture = np.full((16, 16, 4), (255, 0, 0, 0), np.uint8)
     picture[4:12, 4:12] = 255

@@ -76,6 +76,13 @@ def test_a_tiffs_last_link_may_be_junk(tmp_path, junk, compression):
     assert "leads to no page" in image.losses[0]
 
 
+def test_a_tag_that_points_nowhere_is_left_out(tmp_path):
+    data = bytearray(saved("TIFF", software="a long name"))
+    struct.pack_into("<I", data, data.index(struct.pack("<HH", 305, 2)) + 8, 10**9)
+    image = read(tmp_path / "a.tif", data)
+    assert (image.pixels.tolist(), "tag 305" in image.losses[0]) == (PICTURE.tolist(), True)
+
+
 def tiff_of(data, values, **more):
     """One strip of ``data``, for the size of PICTURE."""
     numbers = {256: 48, 257: 32, 273: 8, 277: 3, 278: 32, 279: len(data), **values}

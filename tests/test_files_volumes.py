@@ -166,6 +166,13 @@ def test_streaming_stays_within_the_memory(tmp_path, rng, kind):
         tracemalloc.stop()
 
 
+def test_a_projection_over_time_leaves_a_volume(tmp_path, rng):
+    scan = rng.random((7, 6, 5, 4), np.float32)
+    nibabel.Nifti1Image(scan, np.eye(4)).to_filename(tmp_path / "a.nii")
+    filtered(tmp_path / "a.nii", tmp_path / "b.nii", "project:max", options=["--along", "T"])
+    assert_same(np.asarray(nibabel.load(tmp_path / "b.nii").dataobj), scan.max(3))
+
+
 def test_a_step_that_needs_the_whole_volume_says_so(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((40, 200, 200), np.uint8))
     said = refused(

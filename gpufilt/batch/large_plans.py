@@ -207,7 +207,12 @@ class _Search(NamedTuple):
     def decoding_bytes(self, rows: int, columns: int) -> int:
         """With many threads, all of a region's strips or tiles are in hand, coded and not."""
         pixel = math.prod(self.stack.chunk) * self.stack.outline.frames[0, 0, 0].nbytes
-        return 2 * self._with_halo(rows, columns, 2) * pixel
+        pixels = self._with_halo(rows, columns, 2)
+        if self.stack.read_block is not None:  # A store is read by rows of chunks.
+            pixels = min(
+                pixels, self.stack.grain[0] * min(columns + 2 * self.stack.grain[1], self.size[1])
+            )
+        return 2 * pixels * pixel
 
     def cost(self, rows: int, columns: int) -> int:
         return self._with_halo(rows, columns) * self.pixel_bytes + self.decoding_bytes(

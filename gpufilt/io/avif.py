@@ -11,7 +11,7 @@ import numpy as np
 from PIL import AvifImagePlugin
 
 from gpufilt.io import exif
-from gpufilt.io.boxes import boxes
+from gpufilt.io.boxes import box, boxes
 from gpufilt.io.errors import check_size, damaged, truncated
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
@@ -116,14 +116,29 @@ def _transformed(frames: Pixels, kind: bytes, content: bytes) -> Pixels:
 def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
     native = image.metadata.native
     primaries, transfer = native.codes if isinstance(native, Colours) else _SRGB
-    file.write(
-        imagecodecs.avif_encode(
-            for_codec(image.frames),
-            _LOSSLESS,
-            speed=_SPEED,
-            bitspersample=image.depth.bits,
-            primaries=primaries,
-            transfer=transfer,
-        )
+    options = {"bitspersample": image.depth.bits, "primaries": primaries, "transfer": transfer}
+    data = bytes(
+        imagecodecs.avif_encode(for_codec(image.frames), _LOSSLESS, speed=_SPEED, **options)
     )
-    return []
+    icc, is_still = image.metadata.icc, len(image.frames) == 1
+    file.write(_with_profile(data, icc) if icc and is_still else data)
+    return ["not kept in an animated AVIF: the ICC profile"] if icc and not is_still else []
+
+
+def _with_profile(data: bytes, icc: bytes) -> bytes:
+    """A still of libavif's with one more property of its first item; the encoder takes none."""
+    top, profile = dict(boxes(data)), box(b"colr", b"prof", icc)
+    meta = dict(boxes(top[b"meta"][4:]))
+    groups = dict(boxes(meta[b"iprp"]))
+    table, number = bytearray(groups[b"ipma"]), len(list(boxes(groups[b"ipco"]))) + 1
+    table.insert(11 + table[10], number)
+    table[10] += 1
+    meta[b"iprp"] = box(b"ipco", groups[b"ipco"], profile) + box(b"ipma", bytes(table))
+    # Each item has one extent, which moves by what has been put before it.
+    extents = (
+        struct.pack(">6sII", item, offset + len(profile) + 1, size)
+        for item, offset, size in struct.iter_unpack(">6sII", meta[b"iloc"][8:])
+    )
+    meta[b"iloc"] = meta[b"iloc"][:8] + b"".join(extents)
+    top[b"meta"] = top[b"meta"][:4] + b"".join(box(*item) for item in meta.items())
+    return b"".join(box(*item) for item in top.items())

@@ -170,7 +170,11 @@ def _stored(image: Image, native: Elements, dataset: Any, losses: list[str]) -> 
     is_same = bool(scalings) and repr(metadata.nodata) == repr(native.padding)
     is_wanted = not image.source or frames.dtype.kind != "f"  # unless a step has made floats
     if is_same and is_wanted and _hold(scalings, valid, metadata.retoned):
-        return np.stack([own.samples(x) for own, x in zip(scalings, frames, strict=True)])
+        samples = np.stack([own.samples(x) for own, x in zip(scalings, frames, strict=True)])
+        if native.padding is None:
+            return samples
+        padding = scalings[0].samples(np.array([native.padding])).item()  # Rounding may meet it.
+        return nodata.marked(samples, holes, padding, Depth(samples.dtype))
     scaling = _fitted(np.concatenate([x.ravel() for x in valid]), holes is not None, losses)
     for frame in range(len(frames)):
         own = holder(dataset, frame, _TRANSFORMATION)

@@ -60,6 +60,8 @@ def _fit_palette(image: Image, format: Format) -> Image:
     palette = image.metadata.palette
     if palette is None:
         return image
+    if image.pixels.dtype == bool and format.bits is not None:
+        image = replace(image, pixels=image.pixels.view(np.uint8))
     is_small = len(palette) <= 256 and palette.dtype == image.pixels.dtype == np.uint8
     is_plain = is_small and not image.extras and (palette.shape[1] == 3 or format.module != "bmp")
     if "palette" in format.keeps and (is_plain or format.bits is None):

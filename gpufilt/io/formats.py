@@ -143,7 +143,7 @@ FORMATS = {
     ),
     "avif": Format(
         "AVIF", "avif", (".avif", ".avifs"), rb"....ftyp(....){0,12}?avi[fs]", 12, alpha=True,
-        pages=True, longest_side=32768, packs=(10, 12),
+        pages=True, keeps=("icc",), longest_side=32768, packs=(10, 12),
     ),
     "fits": Format(
         "FITS", "fits", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz", ".fz"), rb"SIMPLE  =",

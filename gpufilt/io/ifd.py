@@ -11,6 +11,9 @@ from gpufilt.io.errors import RefusalError, damaged, truncated
 
 BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, IFD, LONG8, IFD8 = 1, 2, 3, 4, 5, 7, 13, 16, 18
 EXIF, GPS, INTEROPERABILITY = 34665, 34853, 40965
+# The tags without which pixels would be misread: how they are stored, arranged and marked.
+_OF_THE_PIXELS = {*range(256, 267), 270, 273, 279, 320, 324, 325, 338, 339, 347, *range(512, 533)}
+_OF_THE_PIXELS |= {33629, 34412, 42112, 42113, 50674}
 _MOST_CHILDREN = 64
 REPEAT = 1 << 16
 """Added to the code of a tag that its directory already has."""
@@ -148,6 +151,10 @@ class Reader:
         tags: Directory = {}
         for code, type, length, field in entry.iter_unpack(table):
             if type not in _TYPES:
+                continue
+            size, (place,) = length * _value_size(type), self.dialect.pointer.unpack(field)
+            if size > len(field) and place + size > self.size and code not in _OF_THE_PIXELS:
+                self.losses.append(f"tag {code} was left out: it points beyond the end of the file")
                 continue
             tag = Tag(type, self._value(code, type, length, field))
             if code in pointers:

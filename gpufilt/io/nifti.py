@@ -109,7 +109,9 @@ def _write_stack(file: BinaryIO, stack: Stack) -> list[str]:
     scaling = Scaling(dtype)
     if isinstance(native, Header) and native.scaling:
         header, order = _parsed(io.BytesIO(native.data)), np.arange(len(image.frames))
-        shape = image.along(native.axes + "S" * bool(image.channel_axis)).shape[: len(native.axes)]
+        # A projection over time leaves a volume; one over Z a slice, which keeps its place.
+        axes = native.axes.lstrip("".join(set("ICT") - set(image.axes)))
+        shape = image.along(axes + "S" * bool(image.channel_axis)).shape[: len(axes)]
         if dtype == native.scaling.dtype():
             if native.scaling.is_plain or native.scaling.holds(stack.bands(), metadata.retoned):
                 scaling = native.scaling

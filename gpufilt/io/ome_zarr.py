@@ -1,5 +1,6 @@
 """Reading OME-Zarr 0.4 and 0.5, and plain Zarr arrays. Each image of a store is a series."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -79,8 +80,17 @@ def _stack(array: Any, store: Store, ome: dict[str, Any], source: Source) -> Sta
     )
 
     def read_block(index: Index) -> Pixels:
-        block = array[index[:plane]].astype(dtype, copy=False)
-        return block if plane < array.ndim else block[..., None]
+        """A row of chunks at a time, so that few are in hand at once."""
+        sides = [part.stop - part.start for part in index[:plane]]
+        block = np.empty((*sides, *(array.shape[plane:] or (1,))), dtype)
+        into = block if plane < array.ndim else block[..., 0]
+        for place in itertools.product(*map(_by_chunks, index[: plane - 1], array.chunks)):
+            inner = (
+                slice(x.start - of.start, x.stop - of.start)
+                for x, of in zip(place, index, strict=False)
+            )
+            into[tuple(inner)] = array[(*place, index[plane - 1])]
+        return block
 
     def read_page(page: int, rows: slice, columns: slice) -> Pixels:
         place = np.unravel_index(page, outline.batch_shape) if outline.batch_shape else ()
@@ -92,6 +102,11 @@ def _stack(array: Any, store: Store, ome: dict[str, Any], source: Source) -> Sta
     return Stack(
         outline, read_page, grain, (rows, columns), chunk=tuple(chunk), read_block=read_block
     )
+
+
+def _by_chunks(part: slice, side: int) -> list[slice]:
+    starts = range(part.start // side * side, part.stop, side)
+    return [slice(max(start, part.start), min(start + side, part.stop)) for start in starts]
 
 
 def _axes(ome: dict[str, Any], count: int) -> tuple[str, Metadata]:

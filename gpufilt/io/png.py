@@ -97,13 +97,13 @@ def _chunks(data: memoryview, losses: list[str]) -> Iterator[tuple[bytes, memory
         if end + 4 > len(data):
             raise truncated("it ends before its last chunk")
         if imagecodecs.deflate_crc32(data[position + 4 : end]) != int.from_bytes(data[end:][:4]):
-            if kind[:1].isupper() or kind in _OF_THE_PIXELS:
+            if kind in _OF_THE_PIXELS or (kind[:1].isupper() and kind != b"IEND"):
                 raise damaged(f"its {kind.decode()} chunk fails its checksum")
             losses.append(f"its {kind.decode()} chunk fails its checksum, and was left out")
-        elif kind == b"IEND":
-            return
-        else:
+        elif kind != b"IEND":
             yield kind, data[position + 8 : end]
+        if kind == b"IEND":
+            return
         position = end + 4
 
 

@@ -139,9 +139,21 @@ def _runs(pages: list[Page], name: str) -> Iterator[tuple[list[Page], Arrangemen
             declared = dict(zip(starts, found, strict=False))
     images = list(itertools.accumulate(index in declared for index in range(len(pages))))
 
+    # A page without a no-data value has that of the one before.
+    holes: list[float | None] = []
+    for page in pages:
+        own = tiff_tags.nodata_value(page.tags)
+        holes.append(holes[-1] if own is None and holes else own)
+
     def likeness(index: int) -> object:
         page = pages[index]
-        return images[index], page.colour, page.extras, page.depth, page.shape, _form(page)[:4]
+        meaning = (
+            page.colour,
+            page.extras,
+            page.depth,
+            repr(holes[index]),
+        )
+        return images[index], meaning, page.shape, _form(page)[:4]
 
     for _, indices in itertools.groupby(range(len(pages)), likeness):
         start, *others = indices

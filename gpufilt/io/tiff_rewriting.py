@@ -176,9 +176,7 @@ def _still_true(tags: Directory, coding: Coding, losses: list[str]) -> Directory
         stale.add(COLOUR_MAP)  # Readers would take the samples for its indices.
         losses.append("the lookup table was left out: the samples are of another kind now")
     tags = {code: tag for code, tag in tags.items() if code not in stale}
-    if NODATA in tags and repr(metadata.nodata) != repr(
-        tiff_tags.nodata_value(coding.source.pages[0])
-    ):
+    if NODATA in tags and repr(metadata.nodata) != repr(tiff_tags.nodata_value(tags)):
         del tags[NODATA]
         tags |= {} if metadata.nodata is None else {NODATA: Tag.of_text(b"%r" % metadata.nodata)}
     if (
