@@ -30,7 +30,7 @@ def heights(dtype, hole):
     return values
 
 
-@pytest.mark.parametrize("step", ["gaussian:2", "mean:5", "fft-lowpass:0.1"])
+@pytest.mark.parametrize("step", ["gaussian:1", "mean:5", "fft-lowpass:0.1"])
 def test_heights_beside_a_hole(backend, source, target, step):
     write_raster(source, values := heights(np.int16, -32768), nodata=-32768)
     assert filtered(source, target, step, device=backend.device) == ""

@@ -306,7 +306,7 @@ def test_a_store_and_a_stack_on_a_cluster(tmp_path, rng):
     write_store(
         tmp_path / "a.zarr",
         pixels := rng.integers(0, 256, (2, 24, 160, 160), np.uint8),
-        chunks=(1, 4, 32, 32),
+        chunks=(1, 4, 32, 80),
     )
     write_slices(tmp_path / "in", pixels[0, :3])
     steps = [CUBE, "equalize:spatial_dims=3"]
