@@ -49,6 +49,14 @@ template <class Wide> __device__ __forceinline__ bool is_aligned(const void* add
   return reinterpret_cast<u64>(address) % alignof(Wide) == 0;
 }
 
+// The assembler moves no work across this event, which only a profiler sees. Left alone, it spreads
+// a long program over all the registers there are, and a few more.
+__device__ __forceinline__ void keep_order() {
+#ifdef __CUDA_ARCH__
+  asm volatile("pmevent 0;");
+#endif
+}
+
 template <class T> __device__ __forceinline__ T lesser(T a, T b) { return a < b ? a : b; }
 template <class T> __device__ __forceinline__ T greater(T a, T b) { return a > b ? a : b; }
 

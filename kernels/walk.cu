@@ -41,14 +41,6 @@ template <class T> __device__ constexpr int widest_pack(int samples) {
   return samples / per_word<T> % 4 == 0 ? 4 : samples / per_word<T> % 2 == 0 ? 2 : 1;
 }
 
-// The assembler moves no work across this event, which only a profiler sees. Left alone, it spreads
-// a sorting network over all the registers there are, and a few more.
-__device__ __forceinline__ void keep_order() {
-#ifdef __CUDA_ARCH__
-  asm volatile("pmevent 0;");
-#endif
-}
-
 // An output in the low bits of a word. An integer's others need not be cleared.
 template <class Result, class Epilogue, class Value>
 __device__ __forceinline__ u32 low_bits(const Epilogue& epilogue, Value value) {

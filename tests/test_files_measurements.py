@@ -288,3 +288,11 @@ def test_group_4_is_kept_and_holds_no_greys(source, target, tmp_path, rng):
         source, tmp_path / "b.tif", "median:1", options=options
     )
     assert "that of a TIFF" in refused(source, tmp_path / "b.png", "median:1", options=options)
+
+
+def test_bands_with_different_no_data_values_are_refused(source):
+    write_raster(source, np.zeros((2, 8, 8), np.uint8))
+    band = '<PAMRasterBand band="{0}"><NoDataValue>{0}</NoDataValue></PAMRasterBand>'.format
+    source.with_name("in.tif.aux.xml").write_text(f"<PAMDataset>{band(1)}{band(2)}</PAMDataset>")
+    with pytest.raises(gf.ImageFileError, match="different no-data values"):
+        gf.read_image(source)

@@ -78,6 +78,13 @@ def test_a_chain_of_bands_with_an_epilogue(emulator, rng, monkeypatch):
     assert all(launch.name.startswith("walk_strips") for launch in emulator.launches)
 
 
+@pytest.mark.parametrize("sigma", [2, 2.5])
+def test_a_long_sum_of_two_terms_fits_in_registers(emulator, rng, sigma):
+    image, mask = random_image(rng, (24, 30), "int16"), rng.random((24, 30)) < 0.8
+    result = gf.gaussian(gf.to_device(image, "cuda:0"), sigma, mask=mask).get()
+    assert np.abs(result.astype(int) - gf.gaussian(image, sigma, mask=mask)).max() <= 1
+
+
 def test_a_strip_that_spills_is_passed_over(emulator, rng, monkeypatch):
     from gpufilt.backends.cuda.launching import Kernel
 

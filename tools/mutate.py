@@ -11,6 +11,7 @@ import os
 import random
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -63,7 +64,10 @@ _FAMILIES = {
     "walk": "walk",
     "words": "walk",
 }
-_DOCTOR_SECONDS, _SUITE_SECONDS = 240, 900
+_CHECK_SECONDS, _SUITE_SECONDS = 20, 900  # beyond these, a mutant is taken to hang
+
+
+_Survey = list[dict[str, dict[str, str]]]
 
 
 class Mutant(NamedTuple):
@@ -88,7 +92,7 @@ def mutants(seed: int) -> list[Mutant]:
     return sorted(found, key=lambda x: random.Random(f"{seed}{x.file}{x.text.strip()}").random())
 
 
-def survey() -> list[dict[str, dict[str, str]]]:
+def survey() -> _Survey:
     """For each check: the source and the machine code of each kernel that it launches."""
     from gpufilt.selfcheck import checks
     from tests.emulator import standin
@@ -117,7 +121,7 @@ def _kernels(machine: object) -> dict[str, dict[str, str]]:
     }
 
 
-def _concerned(mutant: Mutant, surveyed: list[dict[str, dict[str, str]]]) -> list[int]:
+def _concerned(mutant: Mutant, surveyed: _Survey) -> list[int]:
     """The checks that can reach the line; those that are made for a kernel come first."""
     lines = (ROOT / mutant.file).read_text(encoding="utf-8").splitlines()
     before = "\n".join(lines[: mutant.line + 1])
@@ -150,6 +154,7 @@ def examine(surveyed_file: str, numbers: list[int]) -> str:
         machine.executor, machine.allows_spills, all_checks = "sass", True, checks()
         for number in numbers:
             machine.launches.clear()
+            signal.setitimer(signal.ITIMER_VIRTUAL, _CHECK_SECONDS)
             fault = all_checks[number].fault_on("cuda:0")
             if fault:
                 return "void" if "NVRTC" in fault else "doctor"
@@ -160,7 +165,7 @@ def examine(surveyed_file: str, numbers: list[int]) -> str:
     return "survived" if changed else "unchanged"
 
 
-def _verdict(mutant: Mutant, tree: Path, surveyed: list[dict[str, dict[str, str]]]) -> str:
+def _verdict(mutant: Mutant, tree: Path, surveyed: _Survey, quick: bool) -> str:
     def run(seconds: int, *command: str) -> subprocess.CompletedProcess[str] | None:
         try:
             arguments = [sys.executable, *command]
@@ -171,11 +176,11 @@ def _verdict(mutant: Mutant, tree: Path, surveyed: list[dict[str, dict[str, str]
             return None
 
     call = f"examine('survey.json', {_concerned(mutant, surveyed)})"
-    done = run(_DOCTOR_SECONDS, "-c", f"from tools.mutate import examine; print({call})")
-    if done is None:
-        return "doctor"  # it hangs
+    done = run(_SUITE_SECONDS, "-c", f"from tools.mutate import examine; print({call})")
+    if done is None or done.returncode == -signal.SIGVTALRM:
+        return "doctor"
     verdict = done.stdout.strip() if done.returncode == 0 else "void"
-    if verdict in ("doctor", "void"):
+    if verdict in ("doctor", "void") or quick:
         return verdict
     stem = Path(mutant.file).stem
     family = _FAMILIES[max((key for key in _FAMILIES if stem.startswith(key)), key=len)]
@@ -186,7 +191,7 @@ def _verdict(mutant: Mutant, tree: Path, surveyed: list[dict[str, dict[str, str]
     return "void" if verdict == "unchanged" else "survived"
 
 
-def _verdicts(candidates: list[Mutant]) -> Iterator[tuple[Mutant, str]]:
+def _verdicts(candidates: list[Mutant], quick: bool) -> Iterator[tuple[Mutant, str]]:
     for name, folder in (("GPUFILT_TEST_CACHE", ".cache"), ("GPUFILT_CACHE_DIR", ".cache/cpu")):
         os.environ.setdefault(name, str(ROOT / folder))
     surveyed = survey()
@@ -194,7 +199,7 @@ def _verdicts(candidates: list[Mutant]) -> Iterator[tuple[Mutant, str]]:
         tree = Path(folder)
         for part in ("gpufilt", "tests", "tools", "benchmarks"):
             shutil.copytree(ROOT / part, tree / part)
-        shutil.copytree(ROOT / "kernels", tree / "gpufilt/kernels")
+        shutil.copytree(ROOT / "kernels", tree / "gpufilt/kernels", dirs_exist_ok=True)
         shutil.copy(ROOT / "pyproject.toml", tree)
         (tree / "survey.json").write_text(json.dumps(surveyed), encoding="utf-8")
         for mutant in candidates:
@@ -203,7 +208,7 @@ def _verdicts(candidates: list[Mutant]) -> Iterator[tuple[Mutant, str]]:
             lines = original.splitlines()
             lines[mutant.line] = mutant.text
             path.write_text("\n".join(lines) + "\n", encoding="utf-8")
-            yield mutant, _verdict(mutant, tree, surveyed)
+            yield mutant, _verdict(mutant, tree, surveyed, quick)
             path.write_text(original, encoding="utf-8")
             shutil.rmtree(path.parent / "__pycache__", ignore_errors=True)
 
@@ -213,12 +218,13 @@ def main() -> None:
     parser.add_argument("patterns", nargs="*", help="regular expressions for the mutants")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--quick", action="store_true", help="ask doctor alone")
     options = parser.parse_args()
     wanted = [x for x in mutants(options.seed) if re.search("|".join(options.patterns), str(x))]
     tally = Counter[str]()
-    for mutant, verdict in _verdicts(wanted):
+    for mutant, verdict in _verdicts(wanted, options.quick):
         print(f"{verdict:9}{mutant}", flush=True)
-        tally[verdict] += verdict != "void"
+        tally[verdict] += verdict not in ("void", "unchanged")
         if tally.total() == options.count:
             break
     by_doctor, by_suite = tally["doctor"], tally["doctor"] + tally["suite"]

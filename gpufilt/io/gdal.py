@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 
 from gpufilt.io import nodata
+from gpufilt.io.errors import RefusalError
 from gpufilt.io.metadata import Metadata
 
 _NODATA = re.compile(rb"(<NoDataValue)\b[^>]*>\s*([^<]*?)\s*<")
@@ -48,8 +49,13 @@ def nodata_colour(text: bytes) -> list[float | None]:
 
 
 def auxiliary_nodata(text: bytes) -> float | None:
-    found = _NODATA.search(text)
-    return nodata.parse(found[2]) if found else None
+    values = {repr(value): value for _, x in _NODATA.findall(text) for value in [nodata.parse(x)]}
+    if len(values) > 1:
+        raise RefusalError(
+            f"its .aux.xml gives the bands different no-data values ({', '.join(values)}); "
+            "give them one, as gdalwarp -dstnodata does"
+        )
+    return next(iter(values.values()), None)
 
 
 def updated_auxiliary(text: bytes, metadata: Metadata, losses: list[str]) -> bytes:

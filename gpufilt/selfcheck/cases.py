@@ -70,6 +70,7 @@ for _name in STENCILS:
 _DISK = np.hypot(*np.ogrid[-7:8, -7:8]) <= 7
 _RING = abs(np.hypot(*np.ogrid[-17:18, -18:18]) - 15) <= 2
 _WEIGHTS = np.arange(-7.0, 8).reshape(3, 5) / 16
+_SCATTERED = np.random.default_rng(0).random((2, 131, 383, 1)) < 0.7
 _OMIT = {"nan_policy": "omit"}
 
 BEYOND_EXAMPLES: list[tuple[str, str, Arguments, Setting]] = [
@@ -136,7 +137,7 @@ BEYOND_EXAMPLES: list[tuple[str, str, Arguments, Setting]] = [
     ("equalize", "float32", {}, _rough(exact=True)),
     ("equalize", "float32", {"levels": 100_000, "luminance": True}, Setting()),
     ("histogram", "float32", {"levels": 300_000}, _rough(exact=True)),
-    ("histogram", "uint8", {"mask": np.indices(SHAPE).sum(0) % 3 > 0}, _rough(exact=True)),
+    ("histogram", "uint8", {"mask": _SCATTERED}, _rough(_SCATTERED.shape, exact=True)),
     ("clahe", "uint8", {"tiles": (3, 7)}, _rough(_WIDE, exact=True)),
     ("clahe", "uint16", {"tiles": (2, 2)}, _rough((1, 260, 270, 1), exact=True)),
     ("clahe", "float32", {"tiles": (2, 3)}, _rough(_ODD)),

@@ -15,6 +15,8 @@ from gpufilt.lang.graph import LIBRARY_FUNCTIONS, Graph, Loop, Node
 PAIR = "pair"
 """The type of a node with two pixels. The node ``half`` takes one of them."""
 
+FENCED_STEPS = 100
+
 _EXPRESSIONS = {
     "min": "lesser({}, {})",
     "max": "greater({}, {})",
@@ -120,7 +122,13 @@ def function(name: str, graph: Graph, inputs: str = "Tap tap", pair: str | None 
         "put({}, {});".format,
         pair,
     )
+    body = in_order(body) if "Tap" in inputs and graph.count("fma") > FENCED_STEPS else body
     return member(template, f"{name}({inputs}, const Parameters& p, Put put)", body)
+
+
+def in_order(body: Sequence[str]) -> list[str]:
+    """The statements, with fences that keep the assembler from running out of registers."""
+    return [x + " keep_order();" * (at % FENCED_STEPS == 0 < at) for at, x in enumerate(body)]
 
 
 def member(template: str, signature: str, body: Sequence[str]) -> str:

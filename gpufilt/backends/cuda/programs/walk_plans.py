@@ -19,7 +19,6 @@ _MOST_NODES = 3200  # beyond this, compiling takes long and the loop leaves the 
 # Blocks on an SM; the values that their registers hold besides addresses and counters; and a
 # penalty, as twice the warps are worth a few instructions.
 _OCCUPANCIES = (8, 90, 1), (1, 215, 1.06)
-_FENCED_STEPS = 100
 _MOST_TRIES = 3
 
 
@@ -178,9 +177,8 @@ def _source(plan: Plan, pair: str | None) -> str:
         return f"put({number}, {value});" if number < count else ""
 
     body, fields = emitter.statements(graph, read, put, pair), []
-    if graph.count("min", "max") > _FENCED_STEPS:
-        for at in range(_FENCED_STEPS, len(body), _FENCED_STEPS):
-            body[at] += " keep_order();"
+    if graph.count("min", "max") > emitter.FENCED_STEPS:
+        body = emitter.in_order(body)
     for slot, oldest in ages.items():
         output = graph.outputs[count + slot]
         names = [f"s{slot}_{age}" for age in range(oldest, 0, -1)]
