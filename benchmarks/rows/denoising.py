@@ -33,8 +33,16 @@ def rows() -> Iterator[Race | Limit]:
         "denoise fast RGB uint8": (partial(gf.denoise, effort="fast"), True, 3),
     }
     for name, (ours, colour, target) in yardsticks.items():
-        # Two denoisers agree no better than to a few times the noise that they remove.
-        peer = Peer("OpenCV's non-local means", _non_local_means, 64, _CROP, frame=32)
+        # Two denoisers agree no better than to a few times the noise that they remove. OpenCV's
+        # smears small spots of colour, so there the result is held against a third.
+        peer = Peer(
+            "OpenCV's non-local means",
+            _non_local_means,
+            64,
+            _CROP,
+            frame=32,
+            reference=_plainly if colour else None,
+        )
         yield Race(name, partial(photograph, "uint8", SIDE, colour), ours, [peer], target)
     # Its border is black, and that spreads inwards.
     rival = Peer("scikit-image", _richardson_lucy, 1e-3, _CROP // 2, frame=160)
@@ -58,6 +66,10 @@ def _non_local_means(image: Any) -> Any:
     if image.ndim == 3:
         return cv2.fastNlMeansDenoisingColored(image, None, 5, 5, 7, 21)
     return cv2.fastNlMeansDenoising(image, None, 5, 7, 21)
+
+
+def _plainly(image: Any) -> Any:
+    return gf.dct_denoise(gf.remove_outliers(image, which="both", isolated=True), joint=True)
 
 
 def _light() -> Any:

@@ -112,7 +112,9 @@ def measure_roughness(image: Array, wave: Sinusoid) -> Array:
     fastest = max(map(abs, wave.frequency))
     side = max(_CROP, math.ceil(_CROP_CYCLES / fastest))
     top, left = (max(length - side, 0) // 2 for length in image.shape[1:3])
-    crop = image[:, top : top + side, left : left + side]
+    step = side // (2 * _CROP) + 1 if side > 2 * _CROP else 1  # a long wave needs few of its pixels
+    crop, fastest = image[:, top : top + side : step, left : left + side : step], fastest * step
+    wave = wave._replace(frequency=(wave.frequency[0] * step, wave.frequency[1] * step))
     floats = float_result(image.dtype)
     cleaned = remove_periodic_noise(crop, wave.frequency, dtype=floats, channel_axis=-1)
 

@@ -37,7 +37,7 @@ Table: TypeAlias = tuple[tuple[float, ...], ...]
 CLASSIC = Schedule(
     Pass(2.8**2, 3, 16, 19, limit=8, handicap=0.15, in_wavelets=True), Pass(0.55, 3, 16, 19, 2)
 )
-FAST = Schedule(Pass(2.7**2, 3), Pass(1, 2))
+FAST = Schedule(Pass(2.7**2, 4), Pass(1, 3))
 FAST_IN_STACKS = Schedule(Pass(2.7**2, 4, 8, 2, limit=6, handicap=0.3), Pass(0.7, 4, 8, 2, limit=1))
 _CORRELATED = Schedule(
     Pass(3**2, 4, 16, 14, limit=15, handicap=0.1, in_wavelets=True), Pass(1.2, 4, 16, 16, 3)

@@ -93,7 +93,13 @@ def _averaged(source: Array, result: Array, top: int, sigmas: Array, search: _Se
     for axis, (start, margin) in enumerate(zip(starts, margins, strict=True), 1):
         stop = start + result.shape[axis] + margin
         indices = source_indices(start - margin, stop, source.shape[axis], "mirror")
-        source = source.take(upload(source, indices), axis=axis)
+        # Only the margins are picked one by one, which is slow.
+        before, after = (
+            source.take(upload(source, x), axis=axis)
+            for x in np.split(indices, [margin, len(indices) - margin])[::2]
+        )
+        inside = source[(slice(None),) * axis + (slice(start, stop - margin),)]
+        source = library(source).concatenate([before, inside, after], axis=axis)
     source, result = as_stacks(source), as_stacks(result)
     patch, window, margins = ((0,) * (3 - len(x)) + x for x in (*search, margins))
     planes = source.transpose(4, 0, 1, 2, 3).astype(floats, order="C")

@@ -31,7 +31,7 @@ from gpufilt.lang.window import Taps, WindowProgram
 
 Which: TypeAlias = Literal["bright", "dark", "both"]
 
-_SHARPNESS = 4  # a lone pixel rises this many times as far as its neighbours do
+_SHARPNESS = 5  # a lone pixel rises this many times as far as its neighbours do
 _MOST_SORTED = 27  # a larger window is bisected in loops
 _NORMAL_DEVIATION = 1.4826  # Gaussian noise's, over its median absolute one
 _CAUTION = 0.35  # of the range of 24 values: 1.4 standard deviations

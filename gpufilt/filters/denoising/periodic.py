@@ -54,20 +54,30 @@ class Peak(NamedTuple):
     """Its power over that of its background."""
 
 
-def _transformed(images: Array) -> tuple[Array, Array]:
-    """The spectra of the windowed planes, in units of each image's range; and that range."""
-    xp, (rows, columns) = library(images), images.shape[1:3]
-    planes = images.transpose(0, 3, 1, 2).astype(float_result(images.dtype), order="C")
+def _transformed(images: Array) -> tuple[list[Array], Array]:
+    """Each channel's windowed spectra, in units of each image's range; and that range."""
+    xp, (count, rows, columns, channels) = library(images), images.shape
+    floats, known = float_result(images.dtype), images.reshape(count, -1)
     if images.dtype.kind == "f":
-        planes = centred(planes)
+        finite = xp.isfinite(known)
+        high = xp.where(finite, known, -math.inf).max(axis=1)
+        units = high - xp.where(finite, known, math.inf).min(axis=1)
     else:
-        planes -= planes.mean(axis=(2, 3), keepdims=True)
-    units = planes.max(axis=(1, 2, 3)) - planes.min(axis=(1, 2, 3))
-    planes /= xp.where(units > 0, units, 1)[:, None, None, None]  # so that squares fit float32
-    planes = planes.astype(FLOAT32, copy=False)
-    planes *= upload(images, hann(rows).astype(FLOAT32)[:, None])
-    planes *= upload(images, hann(columns).astype(FLOAT32))
-    return real_fft(planes), units
+        units = known.max(axis=1).astype(floats) - known.min(axis=1).astype(floats)
+    units = xp.where(units > 0, units, 0)
+    spectra = []
+    for channel in range(channels):  # one at a time, as the image may be large
+        planes = images[..., channel].astype(floats, order="C")
+        if images.dtype.kind == "f":
+            planes = centred(planes)
+        else:
+            planes -= planes.mean(axis=(1, 2), keepdims=True)
+        planes /= xp.where(units > 0, units, 1)[:, None, None]  # so that squares fit float32
+        planes = planes.astype(FLOAT32, copy=False)
+        planes *= upload(images, hann(rows).astype(FLOAT32)[:, None])
+        planes *= upload(images, hann(columns).astype(FLOAT32))
+        spectra.append(real_fft(planes))
+    return spectra, units
 
 
 def _candidates(power: Array, rows: int) -> tuple[Array, Array]:
@@ -112,10 +122,11 @@ def measure_peaks(images: Array) -> list[Array]:
     xp, (rows, columns) = library(images), images.shape[1:3]
     with np.errstate(all="ignore"):
         bins, units = _transformed(images)
-        power = (bins.real**2 + bins.imag**2).sum(axis=1)
+        power: Array = sum(own.real**2 + own.imag**2 for own in bins)
         peaks = _candidates(power, rows)
     wide, _ = _around(power[:, None], peaks, _RADIUS, columns)
-    near, mirrored = _around(bins, peaks, FIT_RADIUS, columns)
+    patches = [_around(own[:, None], peaks, FIT_RADIUS, columns) for own in bins]
+    near, mirrored = xp.concatenate([own for own, _ in patches], axis=1), patches[0][1]
     parts = near.real, xp.where(mirrored, -near.imag, near.imag)
     return [units, xp.stack(peaks, axis=2), wide[:, 0], *parts]
 

@@ -12,6 +12,7 @@ from gpufilt.core.dtypes import FLOAT64, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.core.space import refuse_volumes
+from gpufilt.core.tiling import cuts
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
@@ -30,6 +31,7 @@ from gpufilt.lang.values import Value, clamp, maximum, minimum, where
 
 Frequency: TypeAlias = tuple[float, float]
 
+_MOST_TOGETHER = 1 << 22
 _LEAST_SHARE = 0.4
 _RIDGE = 1 + 1e-6  # at the Nyquist frequency the sine vanishes, and this keeps its amplitude at 0
 
@@ -101,6 +103,7 @@ def _cleaned(original: Array, waves: list[_Wave], clipped: tuple[float, float] |
     mended = centred(_mended(original, cleaned, clipped))
     for wave in waves:
         wave.subtract(cleaned, wave.phasors(mended))
+    del mended
     return _mended(original, cleaned, clipped)
 
 
@@ -162,9 +165,15 @@ def remove_periodic_noise(
             _Wave(*(np.exp(2j * np.pi * f * n) for f, n in zip(pair, places, strict=True)))
             for pair in pairs
         ]
-        for tile in tiles(source, 5 * floats.itemsize, halo=max(source.shape[1:3])):
-            planes = tile.gather(source.__getitem__).transpose(3, 0, 1, 2).astype(floats, order="C")
-            with np.errstate(all="ignore"):
-                store_planes(_cleaned(planes, waves, bounds), result, tile)
+        # A wave is fitted to a whole plane, so only the channels of a large image can be parted.
+        channels = source.shape[3]
+        for own in cuts(channels, 1 if source[0].size > _MOST_TOGETHER else channels):
+            part, target = source[..., own], result[..., own]
+            for tile in tiles(part, 5 * floats.itemsize, halo=max(source.shape[1:3])):
+                planes = (
+                    tile.gather(part.__getitem__).transpose(3, 0, 1, 2).astype(floats, order="C")
+                )
+                with np.errstate(all="ignore"):
+                    store_planes(_cleaned(planes, waves, bounds), target, tile)
 
     return call.run_whole(compute, same_result(call.dtype, dtype))

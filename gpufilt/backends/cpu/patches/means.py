@@ -35,7 +35,7 @@ from gpufilt.backends.primitives.patches import Likeness, cost_limit, patch_pixe
 from gpufilt.core.arrays import Array
 from gpufilt.core.tiling import even_split
 
-_FLAT_TILE, _DEEP_TILE = (1, 96, 256), (24, 32, 64)
+_FLAT_TILE, _DEEP_TILE = (1, 128, 256), (24, 32, 64)
 
 
 def average_similar(padded: Array, likeness: Likeness, out: Array) -> None:
