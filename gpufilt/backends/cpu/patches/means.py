@@ -116,7 +116,7 @@ def _average(
     strides, volume = (layer, pitch), (room[0] + is_deep) * layer
     pixels, totals = allocate(channels * volume, out), allocate((channels + 1) * volume, out)
     costs, weights = allocate(volume, np.int32), allocate(volume, np.int32)
-    shares = allocate(volume, out)
+    finished = allocate(pitch, out)
     scale, slope, limit, own = numbers
     spans = [2 * search[axis] + 1 for axis in axes]
     for task in claimed(tasks):
@@ -158,26 +158,25 @@ def _average(
 
             _sum_up(costs, strides, [extent[i] + 4 * patch[i] for i in axes], cost_row, is_deep)
             _sum_up(weights, strides, [extent[i] + 2 * patch[i] for i in axes], weight_row, is_deep)
-            for frame in range(extent[0]):
-                for row in range(extent[1]):
-                    sums = _patch_sums(weights, strides, patch, is_deep, frame, row)
-                    for at in range(0, extent[2], lanes):
-                        store(shares, frame * layer + row * pitch + at, cast(sums(at), out))
             for frame in range(shape[0]):
                 for row in range(shape[1]):
                     place = frame * layer + row * pitch
-                    lines = middle + place, shares + (place + ahead), totals + place
+                    forth = _patch_sums(weights + ahead, strides, patch, is_deep, frame, row)
+                    back = _patch_sums(
+                        weights + (ahead - apart), strides, patch, is_deep, frame, row
+                    )
                     for at in range(0, shape[2], lanes):
-                        _gather(*lines, at, apart, volume, channels)
+                        shares = cast(forth(at), out), cast(back(at), out)
+                        _gather(middle + place, shares, totals + place, at, apart, volume, channels)
         for frame in range(shape[0]):
             for row in range(shape[1]):
                 line = totals + (frame * layer + row * pitch)
                 for channel in range(channels):
                     for at in range(0, shape[2], lanes):
                         weight = load(line, channels * volume + at, lanes) + own
-                        store(shares, at, load(line, channel * volume + at, lanes) / weight)
+                        store(finished, at, load(line, channel * volume + at, lanes) / weight)
                     place = ((channel * stacks + stack) * sides[0] + start[0] + frame) * sides[1]
-                    copy(out + ((place + start[1] + row) * sides[2] + start[2]), shares, shape[2])
+                    copy(out + ((place + start[1] + row) * sides[2] + start[2]), finished, shape[2])
 
 
 def _cost(
@@ -198,8 +197,7 @@ def _weight(cost: Any, top: Any, slope: Any, limit: Any) -> Any:
 def _gather(
     line: Any, shares: Any, totals: Any, at: Any, apart: Any, volume: Any, channels: int
 ) -> None:
-    lanes = lanes_of(line)
-    forth, back = load(shares, at, lanes), load(shares - apart, at, lanes)
+    lanes, (forth, back) = lanes_of(line), shares
     for channel in range(channels):
         own, total = line + channel * volume, totals + channel * volume
         centre = load(own, at, lanes)
