@@ -15,8 +15,9 @@ struct Masks {
   u32 even[32], odd[32];
 };
 
+// Asking for only two blocks at a time keeps the compiler from spilling to save registers.
 template <class T, int Stack, int Words, class Epilogue>
-__global__ void __launch_bounds__(bit_threads)
+__global__ void __launch_bounds__(bit_threads, 2)
     rank_by_bits(const T* __restrict__ images, typename Epilogue::Out* __restrict__ out,
                  Epilogue epilogue, Planes planes,
                  Selection selection, Masks masks, Key<T> fill) {

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import gpufilt as gf
 from gpufilt.backends.cpu.rank import selection
@@ -150,3 +151,9 @@ def test_memory_of_a_large_window(rng):
         tracemalloc.stop()
     assert peak < 1.25 * image.nbytes + 64e6
     assert result[300, 290] == np.median(image[44:557, 34:547])
+
+
+def test_a_wide_footprint_of_floats_fits_a_gpus_registers(backend, rng):
+    image, footprint = random_image(rng, (12, 25), "float32"), rng.random((9, 21)) < 0.7
+    expected = ndimage.median_filter(image, footprint=footprint, mode="nearest")
+    assert_same(backend(gf.median, image, footprint=footprint), expected)

@@ -48,13 +48,20 @@ def weighted_program(
     parameters: Sequence[float],
 ) -> tuple[WindowProgram, list[float]] | None:
     """The program and its parameters."""
-    longest = _LONGEST_SEPARABLE_SIDE if weights.separable else _LONGEST_SIDE
+    # With two terms, as under a mask, a longer one would not fit in registers.
+    may_be_long = weights.separable and _has_one_term(program, source, result)
+    longest = _LONGEST_SEPARABLE_SIDE if may_be_long else _LONGEST_SIDE
     if max(weights.shape) > longest or program.dtype != np.float32:
         return None
     if not _may_unroll(source, border):
         return None
     unrolled, first, values = _weighted_program(program, weights, source, result)
     return unrolled, [*parameters[:first], *values]
+
+
+@functools.lru_cache(maxsize=256)
+def _has_one_term(program: SumProgram, source: DType, result: DType) -> bool:
+    return trace_sums(program, source, result, 0).terms == 1
 
 
 def _may_unroll(source: DType, border: Border) -> bool:
