@@ -5,6 +5,7 @@ import pytest
 
 import gpufilt as gf
 from gpufilt.core.forcing import force
+from gpufilt.core.regions import Placement, placed, placement
 from gpufilt.engine import replay
 from tests.support import assert_same, random_image
 
@@ -91,3 +92,14 @@ def test_forcing_is_heeded(emulator, rng):
         with force(windows=schedule):
             gf.median(image)
     assert [launch.name[:4] for launch in emulator.launches] == ["run_", "walk"]
+
+
+def test_tiles_that_differ_only_in_their_place(emulator, rng):
+    def by_place(images):
+        return gf.maximum(images) if placement(images.shape).origin[0] else gf.minimum(images)
+
+    image = random_image(rng, (9, 9), "uint8")
+    for top, function in [(0, gf.minimum), (9, gf.maximum)]:
+        with placed(Placement((top, 0), (18, 9))):
+            found = replay.replayed(by_place, "images", {"images": gf.to_device(image, "cuda:0")})
+        assert_same(found.get(), function(image))

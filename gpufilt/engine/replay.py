@@ -14,6 +14,7 @@ from gpufilt.backends.caches import DeviceCache
 from gpufilt.core.arrays import Array, misalignment, on_gpu
 from gpufilt.core.forcing import forced
 from gpufilt.core.notices import listening
+from gpufilt.core.regions import placed
 from gpufilt.core.sketches import NotReplayableError, Recorded, Rehearsal, Sketch
 
 _PLAIN = frozenset((int, float, str, bool, type(None), type))
@@ -97,7 +98,8 @@ def _rehearsed(
     rehearsal, warnings = Rehearsal(next(iter(arrays.values())).device), list[str]()
     sketches = {name: rehearsal.given(array) for name, array in arrays.items()}
     try:
-        with listening(warnings.append):
+        # The key does not hold where a tile lies, so a call that asks for that fails here.
+        with listening(warnings.append), placed("a replay may lie anywhere"):
             result = function(**named | sketches)
         return None if warnings else _script(rehearsal, result, len(sketches), sketches.get("out"))
     except Exception:  # whatever is wrong with the call itself, running it says so best
