@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
+from gpufilt import ndimage
 from gpufilt.core import tiling
 from gpufilt.core.registry import operations
 from tests.reference import volumes
@@ -66,6 +67,51 @@ def test_huge_integers_stay_exact(backend):
     row, mask = 2**62 + np.array([[1, 5, -9, 3, 7, 7]]), np.array([[1, 1, 0, 1, 1, 1]])
     assert (backend(gf.median, row, (1, 3), mask=mask) - 2**62).tolist() == [[1, 5, -9, 7, 7, 7]]
     assert (backend(gf.opening, row, (1, 3), mask=mask) - 2**62).tolist() == [[1, 3, -9, 3, 7, 7]]
+
+
+def test_what_is_made_of_huge_integers_stays_exact(backend):
+    row, mask = np.array([[1, 5, -9, 3, 7, 7]]), np.array([[1, 1, 0, 1, 1, 1]], bool)
+    huge = 2**62 + row
+    for function, expected in [
+        (gf.morphological_gradient, [4, 4, huge[0, 2], 4, 4, 0]),
+        (gf.top_hat, [0, 2, huge[0, 2], 0, 0, 0]),
+        (gf.black_hat, [4, 0, huge[0, 2], 2, 0, 0]),
+        (gf.midpoint, [2**62 + x for x in (3, 3, -9, 5, 5, 7)]),
+    ]:
+        assert backend(function, huge, (1, 3), mask=mask).tolist() == [expected]
+    least = backend(gf.median, row, (3, 1), mask=mask, mode="constant", cval=2**62 + 1)
+    assert least[0, 0] == 2**62 + 1
+
+
+def test_a_constant_stays_at_any_magnitude(backend):
+    flat = np.full((5, 5), 2**62 + 1)
+    assert_same(backend(gf.mean, flat, mask=np.eye(5) == 0), flat)
+
+
+def test_a_true_that_is_stored_as_255(backend, rng):
+    """As NumPy gets it from Pillow's 1-bit images."""
+    image, mask = random_image(rng, (12, 14), "uint8"), rng.random((12, 14)) < 0.7
+    bits = (mask * np.uint8(255)).view(bool)
+    for function in (gf.median, gf.histogram):
+        assert_same(backend(function, image, mask=bits), function(image, mask=mask))
+    found = ndimage.median_filter(image, footprint=bits[:3, :3])
+    assert_same(found, ndimage.median_filter(image, footprint=mask[:3, :3]))
+    assert backend(gf.mse, bits, backend.put(mask)) == 0
+    assert_same(backend(gf.mean, bits), gf.mean(mask))
+    found = backend(ndimage.correlate, bits, np.ones((1, 2)), output=float)
+    assert_same(found, ndimage.correlate(mask, np.ones((1, 2)), output=float))
+
+
+def test_a_list_of_masked_arrays_is_refused():
+    with pytest.raises(TypeError, match=r"numpy\.ma\.stack"):
+        gf.project([np.ma.masked_equal(np.eye(3), 0)] * 2, "mean")
+
+
+def test_a_wide_gaussian_fits_a_gpus_registers(backend, rng):
+    image, mask = random_image(rng, (24, 30), "float32"), rng.random((24, 30)) < 0.7
+    expected = as_if_nan(gf.gaussian, image, mask, sigma=2)
+    found = backend(gf.gaussian, image, 2, mask=mask)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(image).max())
 
 
 def test_a_nan_that_the_mask_leaves_in_follows_nan_policy(backend):

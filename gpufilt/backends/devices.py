@@ -14,7 +14,7 @@ from gpufilt.backends.cuda.runtime import (
     release_pools,
     require_usable,
 )
-from gpufilt.core.arrays import USED_GPUS, Array, clean, on_gpu
+from gpufilt.core.arrays import USED_GPUS, Array, clean, on_gpu, plain_bools
 from gpufilt.core.dtypes import supported
 from gpufilt.core.interchange import adopt
 from gpufilt.core.notices import warn
@@ -91,7 +91,7 @@ def to_device(array: Any, device: str = "auto") -> Array:
     USED_GPUS.add(index)
     with cupy.cuda.Device(index):
         # Pinned input is read in place, so the caller may not get it back before the copy ends.
-        return cupy.asarray(clean(array), blocking=True)
+        return cupy.asarray(clean(plain_bools(array)), blocking=True)
 
 
 def free_memory() -> None:

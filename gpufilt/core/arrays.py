@@ -55,7 +55,7 @@ def empty(like: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def upload(like: Array, values: np.ndarray[Any, Any]) -> Array:
     """Host ``values`` as a clean array of the same kind as ``like``."""
-    return library(like).asarray(clean(values))
+    return library(like).asarray(clean(plain_bools(values)))
 
 
 def misalignment(array: Array) -> int:
@@ -74,3 +74,11 @@ def is_clean(array: Array) -> bool:
 def clean(array: Array) -> Array:
     """The array itself if it is C-ordered, aligned and in native byte order; else such a copy."""
     return array if is_clean(array) else array.astype(array.dtype.newbyteorder("="), order="C")
+
+
+def plain_bools(array: Array) -> Array:
+    """With 1 in the byte of each True, as kernels assume. Pillow's 1-bit images have 255 there."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind != "b":
+        return array
+    held = array.view(np.uint8)
+    return held != 0 if held.max(initial=0) > 1 else array

@@ -23,6 +23,10 @@ def adopt(value: Any, name: str = "images") -> Array:
         raise TypeError(
             f"{name} is a masked array, whose mask would be ignored here; pass {name}.filled(...)"
         )
+    if isinstance(value, list | tuple) and any(map(is_masked, value)):
+        raise TypeError(
+            f"{name} holds masked arrays, whose masks would be lost; join them with numpy.ma.stack"
+        )
     if is_labelled(value):
         return adopt(value.compute().data, name)
     if is_dask_array(value):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpufilt.core import checks
-from gpufilt.core.arrays import on_gpu
+from gpufilt.core.arrays import on_gpu, plain_bools
 from gpufilt.core.interchange import adopt
 from gpufilt.core.space import AXIS_NAMES, per_axis, with_rows
 
@@ -66,7 +66,7 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, footprint: np.ndarray[Any, Any]) -> "Window":
-        return cls(footprint.shape, None if footprint.all() else footprint.tobytes())
+        return cls(footprint.shape, None if footprint.all() else plain_bools(footprint).tobytes())
 
     @property
     def is_box(self) -> bool:

@@ -5,7 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt.core.arrays import Array, clean, device_name, empty, is_clean, library, on_gpu, upload
+from gpufilt.core.arrays import (
+    Array,
+    clean,
+    device_name,
+    empty,
+    is_clean,
+    library,
+    on_gpu,
+    plain_bools,
+    upload,
+)
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, supported, working
 from gpufilt.core.interchange import adopt
@@ -67,7 +77,7 @@ class Call:
     def planes(self, array: Array = None) -> Array:
         """The images, or another array of their shape, as primitives take them."""
         dtype = working(self.dtype if array is None else supported(array.dtype, "images"))
-        array = self.layout.arrange(self.images if array is None else array)
+        array = self.layout.arrange(plain_bools(self.images if array is None else array))
         if array.dtype.itemsize != dtype.itemsize:
             array = array.astype(dtype, order="C")
         planes = clean(array).reshape(self.layout.planes)

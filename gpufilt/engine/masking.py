@@ -24,11 +24,12 @@ from gpufilt.engine.chains import run_stages
 from gpufilt.engine.extension import Method, as_images
 from gpufilt.engine.stage import Stage
 from gpufilt.engine.statistics import align_mask, mask_view
+from gpufilt.lang.arithmetic import settled
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 from gpufilt.lang.window import Taps, WindowProgram
 
-_EXACT_INTEGERS = 2**53
+_EXACT_INTEGERS = 2**52  # float64 also holds the sum of two
 
 Direct = Callable[[Array, Array, Array, Region], None]
 """Takes a source, its mask as uint8, the result and its region, and does all that a mask asks."""
@@ -42,12 +43,14 @@ def run_masked(
     *,
     picks: bool = False,
     direct: Direct | None = None,
+    exact: Direct | None = None,
     then: Callable[[Array, Array], None] | None = None,
 ) -> Array:
     """The result of ``stage_for(border)``, in which only the true pixels of ``mask`` count.
 
     ``picks`` says that results are input values, and the stage writes its source's type.
-    ``direct`` is a faster way. ``then`` goes on from a masked result, given its source.
+    ``direct`` is a faster way, and ``exact`` one for integers that no float holds. ``then`` goes on
+    from a masked result, given its source.
     """
     stage = stage_for(border)
     if mask is None:
@@ -57,7 +60,7 @@ def run_masked(
         return Plan(call.layout, stage._replace(is_whole=True, folds=False), mask)
     mask = call.companion(mask, "mask")
     marks = mask_view(mask, call.layout) if call.images.size else mask
-    method = direct or _ByNan(stage_for, border.unkept(), picks)
+    method = direct or _ByNan(stage_for, border.unkept(), picks, exact)
 
     def compute(source: Array, result: Array, region: Region) -> None:
         every = library(marks).broadcast_to(marks, source.shape)
@@ -103,6 +106,11 @@ def run_partial(
     return run_masked(call, mask, border, stage_for, direct=direct)
 
 
+def picking(stage_for: Callable[[Border], Stage], border: Border) -> Direct:
+    """The masked form of a stage whose results are input values."""
+    return _ByNan(stage_for, border.unkept(), picks=True).__call__
+
+
 def _tiles(source: Array, held: int, reach: Reach, wraps: bool) -> Iterator[Tile]:
     """Bands. Where a volume's slices are too large for that, their rows are cut too."""
     sides, halo = list(source.shape), [side - 1 for side in reach.sides]
@@ -140,21 +148,24 @@ def replace_masked(source: Array, marks: Array, value: float, dtype: DType) -> A
 
 
 def restore_masked(
-    source: Array, marks: Array, found: Array, result: Array, region: Region
+    source: Array, marks: Array, found: Array, result: Array, region: Region, settles: bool = False
 ) -> None:
     """``found`` into ``result``, which it may be, but the source's pixel where ``marks`` is 0."""
     inputs = [region.crop(source, result), region.crop(marks, result), found]
-    run_pixels(inputs, result, PixelProgram(_restored, (result.dtype.name,)))
+    run_pixels(inputs, result, PixelProgram(_restored, (result.dtype.name, settles)))
 
 
 class _ByNan(NamedTuple):
     stage_for: Callable[[Border], Stage]
     border: Border
     picks: bool
+    exact: Direct | None = None
 
     def __call__(self, source: Array, marks: Array, result: Array, region: Region) -> None:
-        if self.picks and source.dtype.kind != "f" and source.itemsize == 8 and _is_huge(source):
-            self._by_order(source, marks, result, region)
+        exact = self._by_order if self.picks else self.exact
+        is_wide = source.dtype.kind != "f" and source.itemsize == 8
+        if exact and is_wide and _is_huge(source, self.border):
+            exact(source, marks, result, region)
             return
         floats = float_result(source.dtype)
         sums = FLOAT64 if FLOAT64 in (floats, float_result(result.dtype)) else FLOAT32
@@ -166,7 +177,7 @@ class _ByNan(NamedTuple):
             spread = empty(source, found.shape, found.dtype)
             self._run(self.border, replace_masked(source, marks, 0, floats), spread, region)
             run_pixels([spread, found], found, PixelProgram(_unless_nan))
-        restore_masked(source, marks, found, result, region)
+        restore_masked(source, marks, found, result, region, settles=is_wide and not exact)
 
     def _run(self, border: Border, source: Array, result: Array, region: Region) -> None:
         stage = self.stage_for(border)
@@ -193,8 +204,8 @@ class _ByNan(NamedTuple):
         result[...] = values[found]
 
 
-def _is_huge(source: Array) -> bool:
-    return max(-int(source.min()), int(source.max())) > _EXACT_INTEGERS
+def _is_huge(source: Array, border: Border) -> bool:
+    return max(-int(source.min()), int(source.max()), abs(border.cval)) > _EXACT_INTEGERS
 
 
 def _replaced(inputs: Sequence[Value], kind: str) -> Value:
@@ -202,11 +213,12 @@ def _replaced(inputs: Sequence[Value], kind: str) -> Value:
     return where(mark != 0, pixel.astype(kind), pixel.tracer.parameter(0, kind))
 
 
-def _restored(inputs: Sequence[Value], kind: str) -> Value:
+def _restored(inputs: Sequence[Value], kind: str, settles: bool) -> Value:
     pixel, mark, found = inputs
     counts = mark != 0
     if found.dtype.kind == "f" and np.dtype(kind).kind != "f":
         counts &= ~found.is_nan()  # an empty window gives an integer pixel itself
+    found = settled(found, pixel, np.dtype(kind)) if settles else found
     return where(counts, found.saturate(kind), pixel.saturate(kind))
 
 

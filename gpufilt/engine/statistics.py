@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from gpufilt.core.arrays import Array, clean, empty, library, on_gpu, upload
+from gpufilt.core.arrays import Array, clean, empty, library, on_gpu, plain_bools, upload
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType
 from gpufilt.core.greyscale import GreyScale
@@ -221,7 +221,8 @@ def mask_planes(aligned: Array, layout: Layout, joint: bool) -> Array:
 def mask_view(aligned: Array, layout: Layout, joint: bool = False) -> Array:
     """The same as bool, and as far as possible without copying what it repeats."""
     _, *sides, channels = layout.planes
-    marks, shape = aligned if aligned.dtype == bool else aligned != 0, list(layout.shape)
+    marks = plain_bools(aligned) if aligned.dtype == bool else aligned != 0
+    shape = list(layout.shape)
     within = spanned_axes(layout, joint or channels > 1)
     if joint:
         marks, channels = marks.any(axis=within[-1], keepdims=True), 1

@@ -89,3 +89,15 @@ def integer_mean(base: Value, excess: Sequence[Value], count: Operand, result: D
         return floor.astype(base.type).astype(FLOAT64) + rest.astype(FLOAT64) / divisor
     # An odd floor tips a tie upwards.
     return where(rest + rest + (floor & 1) > count, floor + 1, floor).astype(base.type)
+
+
+def settled(value: Value, pixel: Value, result: DType, bits: int = 48) -> Value:
+    """The pixel itself where it is a 64-bit integer that agrees with ``value`` to ``bits`` bits.
+
+    That keeps a constant image constant at any magnitude.
+    """
+    if result.kind == "f" or pixel.dtype.kind == "f" or pixel.dtype.itemsize < 8:
+        return value
+    x = pixel.astype(value.type)
+    is_same = abs(value - x) <= abs(x) * 2.0**-bits
+    return where(is_same, pixel.saturate(result), value.saturate(result))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from array_api_compat import is_dask_array
 
-from gpufilt.core.arrays import Array, clean, empty
+from gpufilt.core.arrays import Array, clean, empty, plain_bools
 from gpufilt.core.dtypes import DType, supported, working
 from gpufilt.core.layout import MAX_INTERLEAVED, find_layout
 from gpufilt.engine.extension import extended
@@ -59,7 +59,7 @@ def on_planes(method: Method, spans: Sequence[Span], dtype: DType, array: Array)
         supported(array.dtype, "input"),
     )
     source = clean(arranged.astype(working(kind), copy=False) if kind.kind != "b" else arranged)
-    source = source.reshape(planes).view(working(kind))
+    source = plain_bools(source).reshape(planes).view(working(kind))
     result = empty(source, planes, working(dtype))
     method(source, result, list(own))
     result = result.astype(dtype, copy=False).reshape(arranged.shape)

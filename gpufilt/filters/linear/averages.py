@@ -16,8 +16,9 @@ from gpufilt.core.dtypes import FLOAT64, DType
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
 from gpufilt.engine.sums import box_sums, weighted_sums
-from gpufilt.filters.linear.precision import float_type, is_integral, settled
+from gpufilt.filters.linear.precision import float_type, is_integral
 from gpufilt.filters.linear.scaled_masks import ScaledMask
+from gpufilt.lang.arithmetic import settled
 from gpufilt.lang.sums import Summed, SumProgram
 from gpufilt.lang.values import Value, clamp, fma, maximum, where
 

@@ -22,8 +22,9 @@ from gpufilt.core.windows import Size, Window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.averages import headroom
-from gpufilt.filters.linear.precision import float_type, is_integral, settled, suits_float32
+from gpufilt.filters.linear.precision import float_type, is_integral, suits_float32
 from gpufilt.filters.linear.smoothing import TOPIC, Averaging, mean_reach
+from gpufilt.lang.arithmetic import settled
 from gpufilt.lang.loops import Step, loop, nth_least
 from gpufilt.lang.values import Value, fma, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram

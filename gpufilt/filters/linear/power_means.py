@@ -18,8 +18,9 @@ from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.engine.sums import box_sums
 from gpufilt.filters.linear.averages import headroom
-from gpufilt.filters.linear.precision import float_type, is_integral, settled
+from gpufilt.filters.linear.precision import float_type, is_integral
 from gpufilt.filters.linear.smoothing import TOPIC
+from gpufilt.lang.arithmetic import settled
 from gpufilt.lang.elementary import exp, log
 from gpufilt.lang.sums import Summed, SumProgram
 from gpufilt.lang.values import Value, fma, where

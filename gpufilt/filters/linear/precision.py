@@ -5,7 +5,6 @@ import math
 
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT32, FLOAT64, DType, float_result, limits
-from gpufilt.lang.values import Value, where
 
 _MOST_FLOAT32_STEPS = 256  # their roundings stay below 1e-5, even if all go one way
 _FLOAT32_SPAN = 1e30
@@ -41,15 +40,3 @@ def is_integral(source: DType, border: Border) -> bool:
         return False
     low, high = limits(source)
     return low <= border.cval <= high and border.cval == int(border.cval)
-
-
-def settled(value: Value, pixel: Value, result: DType, bits: int = 48) -> Value:
-    """The pixel itself where it is a 64-bit integer that agrees with ``value`` to ``bits`` bits.
-
-    That keeps a constant image constant at any magnitude.
-    """
-    if result.kind == "f" or pixel.dtype.kind == "f" or pixel.dtype.itemsize < 8:
-        return value
-    x = pixel.astype(value.type)
-    is_same = abs(value - x) <= abs(x) * 2.0**-bits
-    return where(is_same, pixel.saturate(result), value.saturate(result))

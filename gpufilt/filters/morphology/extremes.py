@@ -57,6 +57,11 @@ def combine_extremes(
         _find(source, extreme, window, largest, border, region)
     if _may_be_empty(window, border):
         inputs.append(region.crop(source, result))
+    join_extremes(inputs, result, rule)
+
+
+def join_extremes(inputs: Sequence[Array], result: Array, rule: Rule) -> None:
+    """``inputs`` are the greatest, the least and, if a window may be empty, the pixels."""
     run_pixels(inputs, result, PixelProgram(_joined, (rule, result.dtype)))
 
 

@@ -2,26 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from numpy.typing import DTypeLike
 
-from gpufilt.core.arrays import Array
+from gpufilt.core.arrays import Array, empty
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import same_result, working
+from gpufilt.core.dtypes import DType, same_result, working
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments, one_window
 from gpufilt.core.windows import Reach, Size, Window, parse_window
 from gpufilt.engine.call import Call
-from gpufilt.engine.masking import run_masked
+from gpufilt.engine.masking import picking, restore_masked, run_masked
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.morphology.extremes import (
+    Rule,
     combine_extremes,
     extreme_where,
     find_extreme,
+    join_extremes,
     scratch_of,
 )
 from gpufilt.filters.morphology.openings import open_or_close, residue
@@ -29,6 +31,8 @@ from gpufilt.lang.arithmetic import difference, halfway
 
 _ORDER = "Order statistics"
 _MORPHOLOGY = "Morphology"
+
+_Method = Callable[[Array, Array, Window, Any, Border, Region], None]
 
 
 class _Job(NamedTuple):
@@ -44,7 +48,7 @@ class _Job(NamedTuple):
 
     def run(
         self,
-        method: Callable[[Array, Array, Window, Any, Border, Region], None],
+        method: _Method,
         variant: object,
         dtype: DTypeLike | None = None,
         twice: bool = False,
@@ -55,20 +59,38 @@ class _Job(NamedTuple):
         border = parse_border(mode, cval, nan_policy, exact=call.dtype, partial=True, axes=axes)
         reach = _there_and_back(window.marked_reach) if twice else window.marked_reach
 
-        def stage_for(border: Border) -> Stage:
+        def staged(method: _Method, variant: object, dtype: DType, border: Border) -> Stage:
             def compute(source: Array, result: Array, region: Region) -> None:
                 method(source, result, window, variant, border, region)
 
             scratch = scratch_of(call.images, window, border, method is combine_extremes)
             scratch += working(call.dtype).itemsize * (method is residue)
-            return Stage(compute, result_type, reach, border, scratch, folds=True)
+            return Stage(compute, dtype, reach, border, scratch, folds=True)
+
+        def exact(source: Array, marks: Array, result: Array, region: Region) -> None:
+            """Picks the two values first, as floats would lose their difference."""
+
+            def picked(method: _Method, variant: object) -> Array:
+                found = empty(source, result.shape, source.dtype)
+                pick = picking(partial(staged, method, variant, source.dtype), border)
+                pick(source, marks, found, region)
+                return found
+
+            if method is residue:
+                pair = [region.crop(source, result), picked(open_or_close, variant)]
+                join_extremes(pair[::-1] if variant else pair, result, difference)
+            else:
+                pair = [picked(find_extreme, largest) for largest in (True, False)]
+                join_extremes(pair, result, cast(Rule, variant))
+            restore_masked(source, marks, result, result, region)
 
         # Where NaN is omitted too, a window of nothing else must stay NaN.
         direct, omits = None, border.omit_nan and call.dtype.kind == "f"
         if mask is not None and method is find_extreme and not omits and window.holds_centre:
             direct = partial(extreme_where, window, bool(variant), border.unkept())
         picks = method in (find_extreme, open_or_close)
-        return run_masked(call, mask, border, stage_for, picks=picks, direct=direct)
+        stage_for = partial(staged, method, variant, result_type)
+        return run_masked(call, mask, border, stage_for, picks=picks, direct=direct, exact=exact)
 
 
 def _there_and_back(reach: Reach) -> Reach:
