@@ -96,7 +96,8 @@ def test_forcing_is_heeded(emulator, rng):
 
 def test_tiles_that_differ_only_in_their_place(emulator, rng):
     def by_place(images):
-        return gf.maximum(images) if placement(images.shape).origin[0] else gf.minimum(images)
+        function = gf.maximum if placement(images.shape).origin[0] else gf.minimum
+        return function.__wrapped__(images)
 
     image = random_image(rng, (9, 9), "uint8")
     for top, function in [(0, gf.minimum), (9, gf.maximum)]:
