@@ -64,6 +64,15 @@ _FAMILIES = {
     "walk": "walk",
     "words": "walk",
 }
+# Mutants that can change no result, by a part of their text. They are shown, and not counted.
+_EQUIVALENT = {
+    "return size < Widest &&": "it loads the same words in narrower packs",
+    "top >= 0 && bottom < planes.rows": "the last tile takes the path for borders, which is right too",
+    "if (lines.across <= 0) column": "the line before it has ruled out 0",
+    "x - lane <= region_columns": "no lane of the further turn has a pixel",
+    "if (2 + taken > budget": "it only moves the end of a slice, and any end will do",
+    "turn <= span; ++turn": "the further turn is for row -1, which finishes no output",
+}
 _CHECK_SECONDS, _SUITE_SECONDS = 20, 900  # beyond these, a mutant is taken to hang
 
 
@@ -203,6 +212,9 @@ def _verdicts(candidates: list[Mutant], quick: bool) -> Iterator[tuple[Mutant, s
         shutil.copy(ROOT / "pyproject.toml", tree)
         (tree / "survey.json").write_text(json.dumps(surveyed), encoding="utf-8")
         for mutant in candidates:
+            if reasons := [why for text, why in _EQUIVALENT.items() if text in mutant.text]:
+                yield mutant._replace(text=f"{mutant.text}  ({reasons[0]})"), "alike"
+                continue
             path = tree / re.sub("^kernels", "gpufilt/kernels", mutant.file)
             original = path.read_text(encoding="utf-8")
             lines = original.splitlines()
@@ -217,14 +229,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.mutate", description=__doc__)
     parser.add_argument("patterns", nargs="*", help="regular expressions for the mutants")
     parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--skip", type=int, default=0, help="how many to pass over at first")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="ask doctor alone")
     options = parser.parse_args()
     wanted = [x for x in mutants(options.seed) if re.search("|".join(options.patterns), str(x))]
     tally = Counter[str]()
-    for mutant, verdict in _verdicts(wanted, options.quick):
-        print(f"{verdict:9}{mutant}", flush=True)
-        tally[verdict] += verdict not in ("void", "unchanged")
+    for mutant, verdict in _verdicts(wanted[options.skip :], options.quick):
+        print(f"{verdict:10}{mutant}", flush=True)
+        tally[verdict] += verdict not in ("void", "unchanged", "alike")
         if tally.total() == options.count:
             break
     by_doctor, by_suite = tally["doctor"], tally["doctor"] + tally["suite"]

@@ -54,7 +54,7 @@ def rows() -> Iterator[Race | Limit]:
     yield Race("remove_impulses uint8", partial(_salted, False), gf.remove_impulses, [])
     yield Race("remove_outliers uint8", grey, gf.remove_outliers, [])
     measure = partial(_seconds_per_megapixel, gf.denoise, partial(_mixed, True))
-    yield Limit("denoise, mixed noise, RGB", measure, "s/Mpixel", at_most=2)
+    yield Limit("denoise, mixed noise, RGB", measure, "s/Mpixel", at_most=1)
     yield Limit("memory of denoise, 24 Mpixel RGB", _large_memory, "MB", at_most=1500)
     for name, function in _WINDOW_FILTERS.items():
         yield Limit(f"RGB against grey, {name}", partial(_colour, function), "x", at_least=0.8)

@@ -147,6 +147,14 @@ BEYOND_EXAMPLES: list[tuple[str, str, Arguments, Setting]] = [
     ("local_equalize", "uint8", {"size": (4, 5)}, _rough(_ODD, _PARTIAL, exact=True)),
     ("local_equalize", "uint16", {"size": 81}, _rough(modes=("wrap", "shrink"), exact=True)),
     ("local_equalize", "uint16", {"size": 5}, _rough((1, 290, 21, 1), local_equalize="sliding")),
+    # Volumes, and blocks that are matched across frames.
+    ("median", "uint8", {"size": (3, 3, 3)}, _walked(_VOLUME)),
+    (
+        "remove_grain",
+        "float32",
+        {"noise_sigma": 0.1, "spatial_dims": 3},
+        Setting((1, 3, 24, 28, 1)),
+    ),
     # The vector median.
     ("vector_median", "float32", {"size": (3, 5)}, _rough(modes=("wrap", "constant"))),
     ("vector_median", "uint16", {"footprint": _DISK[:3, 4:8], "norm": 1}, _rough()),
