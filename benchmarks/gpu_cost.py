@@ -78,10 +78,11 @@ def rows() -> Iterator[Row]:
         for dtype in ("uint8", "float32"):
             yield Row(f"{name} {dtype}", function, partial(_volume, dtype))
     # These take thousands of slots a pixel, so they are counted on a crop.
-    crop, psf = partial(photograph, "uint8", 512), np.full((15, 15), 1 / 225)
-    yield Row("bilateral 2 uint8", partial(gf.bilateral, sigma=2, sigma_range=20), crop)
-    yield Row("nl_means uint8", partial(gf.nl_means, noise_sigma=10), crop)
-    yield Row("bm3d uint8", partial(gf.bm3d, noise_sigma=10), partial(photograph, "uint8", 256))
+    crop, small = (partial(photograph, "uint8", side) for side in (512, 256))
+    psf = np.full((15, 15), 1 / 225)
+    yield Row("bilateral 2 uint8", partial(gf.bilateral, sigma_spatial=2, sigma_range=20), crop)
+    yield Row("nl_means uint8", partial(gf.nl_means, noise_sigma=10), small)
+    yield Row("bm3d uint8", partial(gf.bm3d, noise_sigma=10), small)
     yield Row("remove_outliers uint8", partial(gf.remove_outliers, noise_sigma=5), crop)
     one_step = partial(gf.richardson_lucy, psf=psf, iterations=1)
     yield Row("richardson_lucy float32", one_step, partial(photograph, "float32", 512))

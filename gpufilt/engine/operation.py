@@ -10,14 +10,17 @@ from array_api_compat import is_dask_array
 
 from gpufilt.core import tensors
 from gpufilt.core.arrays import device_of, on_gpu
+from gpufilt.core.dtypes import DType
+from gpufilt.core.forcing import forced
 from gpufilt.core.interchange import adopt, hand_back, is_labelled, is_masked, lazily_if_stored
-from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result
+from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result, one_window
 from gpufilt.core.space import spatial_dims_of
-from gpufilt.engine.call import Outline
+from gpufilt.engine.call import Call, Outline
 from gpufilt.engine.foreign import call_on_bfloat16, call_on_labelled
 from gpufilt.engine.masked_arrays import call_on_masked
 from gpufilt.engine.replay import replayed
 from gpufilt.engine.shared_docs import with_shared_parameters
+from gpufilt.engine.stage import Stage
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -43,9 +46,16 @@ def operation(
         positional = names[: code.co_argcount]
         position = names.index("images") if "images" in names else 0
         takes_volumes = "spatial_dims" in names
+        picks = result == "exact" and reach is one_window and names[:2] == ("images", "size")
 
         @functools.wraps(function)
         def public(*arguments: Any, **keywords: Any) -> Any:
+            if picks and arguments and len(arguments) + len(keywords) == 2:
+                # The fastest filters, called in the usual way, would spend a tenth on their checks.
+                images, size = arguments[0], keywords.get("size") if keywords else arguments[1]
+                if type(images) is np.ndarray and type(size) is int:
+                    call, stage = _planned(function, images.shape, images.dtype, size, forced())
+                    return call.with_images(images).run(stage)
             if not _are_scalars(arguments[position + 1 :], keywords):
                 arguments = (
                     *arguments[: position + 1],
@@ -70,6 +80,16 @@ def operation(
         return public
 
     return register
+
+
+@functools.lru_cache(maxsize=256)
+def _planned(
+    function: Callable[..., Any], shape: tuple[int, ...], dtype: DType, size: int, forcing: Any
+) -> tuple[Call, Stage]:
+    plan = function(Outline(np.empty(0), shape, dtype), size)
+    call = Call(np.broadcast_to(np.empty((), dtype), shape), None)
+    call.layout = plan.layout
+    return call, plan.work
 
 
 def _are_scalars(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
