@@ -67,7 +67,7 @@ _FAMILIES = {
 # Mutants that can change no result, by a part of their text. They are shown, and not counted.
 _EQUIVALENT = {
     "return size < Widest &&": "it loads the same words in narrower packs",
-    "top >= 0 && bottom < planes.rows": "the last tile takes the path for borders, which is right too",
+    "top >= 0 && bottom < planes.rows": "one more tile takes the path for borders",
     "if (lines.across <= 0) column": "the line before it has ruled out 0",
     "x - lane <= region_columns": "no lane of the further turn has a pixel",
     "if (2 + taken > budget": "it only moves the end of a slice, and any end will do",
