@@ -48,7 +48,7 @@ __device__ __forceinline__ void sum_patches(u32* table, i32* shape, const i32* s
 }
 
 // `out` starts as zeros, and `totals` with each pixel's own weight.
-__global__ void __launch_bounds__(means_threads)
+__global__ void __launch_bounds__(means_threads, 2)
     average_similar(const f32* __restrict__ padded, const f32* __restrict__ tops, f32* out,
                     f32* totals, u32* spare, Neighbours job, f32 scale, f32 slope, f32 limit) {
   u32* const table =

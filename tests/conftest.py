@@ -84,6 +84,13 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not wants_gpu(item)]
 
 
+@pytest.fixture(autouse=True)
+def _usual_threads():
+    """A count that one test has set must not reach the next."""
+    yield
+    gf.set_num_threads(None)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(2024)
