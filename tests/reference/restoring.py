@@ -76,7 +76,7 @@ def richardson_lucy(image, psf, iterations, background=0):
     seen = signal.correlate(np.ones(image.shape), psf, "full", "direct")
     scene = np.full(seen.shape, np.maximum(image - background, 0).mean())
     for _ in range(iterations):
-        predicted = signal.convolve(scene, psf, "valid", "direct") + background
+        predicted = signal.convolve(scene.astype(float), psf, "valid", "direct") + background
         scene *= signal.correlate(image / predicted, psf, "full", "direct") / seen
     return scene[
         *(slice(side // 2, side // 2 + n) for side, n in zip(psf.shape, image.shape, strict=True))
