@@ -1,6 +1,6 @@
 """Seeded random calls of gpufilt.ndimage, held against SciPy.
 
-`make test-ndimage` makes thousands; tests/test_ndimage.py makes a few on each backend.
+`make test-ndimage` makes thousands; tests/ndimage/test_ndimage.py makes a few on each backend.
 """
 
 import sys

@@ -1,10 +1,13 @@
 """Inputs and comparisons that many tests share."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from gpufilt.backends.cpu.jit.target import FEATURES
 
+ROOT = Path(__file__).parents[1]
 DTYPES = ["bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"]
 DTYPES += ["float16", "float32", "float64"]
 MAIN_DTYPES = ["uint8", "uint16", "float32"]

@@ -193,7 +193,10 @@ def _verdict(mutant: Mutant, tree: Path, surveyed: _Survey, quick: bool) -> str:
         return verdict
     stem = Path(mutant.file).stem
     family = _FAMILIES[max((key for key in _FAMILIES if stem.startswith(key)), key=len)]
-    tests = [f"tests/test_{name}.py" for name in family.split()]
+    tests = [
+        str(next(ROOT.glob(f"tests/**/test_{name}.py")).relative_to(ROOT))
+        for name in family.split()
+    ]
     done = run(_SUITE_SECONDS, "-m", "pytest", "-xq", "-k", "not cpu", *tests)
     if done is None or done.returncode:
         return "void" if done and re.search("NVRTC|g\\+\\+ failed", done.stdout) else "suite"

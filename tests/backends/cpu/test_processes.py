@@ -4,13 +4,12 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 import gpufilt as gf
 from tests.running import COMPILING, make_images
-from tests.support import assert_same, random_image
+from tests.support import ROOT, assert_same, random_image
 
 FILTER = """
 import numpy as np
@@ -28,7 +27,7 @@ check()
 def start(code, **environment):
     return subprocess.Popen(
         [sys.executable, "-c", code],
-        cwd=Path(__file__).parents[1],
+        cwd=ROOT,
         env=os.environ | {name: str(value) for name, value in environment.items()},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

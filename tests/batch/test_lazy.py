@@ -2,7 +2,6 @@
 
 import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ import pytest
 import gpufilt as gf
 from gpufilt.core.registry import operations
 from gpufilt.selfcheck import Check, difference
-from tests.support import assert_same, random_image
+from tests.support import ROOT, assert_same, random_image
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -87,7 +86,7 @@ def test_arguments_may_be_lazy(rng):
 
 
 def test_the_manual_names_each_operation_that_needs_whole_images():
-    page = (Path(__file__).parents[1] / "docs" / "dask.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "dask.md").read_text(encoding="utf-8")
     named = set(re.findall(r"`(\w+)`", page))
     whole = {name for name, item in operations().items() if item.reach(item.example) is None}
     assert {name for name in whole - named if not name.startswith("fft_")} == set()

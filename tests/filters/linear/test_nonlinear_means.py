@@ -4,10 +4,10 @@ from scipy import special
 
 import gpufilt as gf
 from gpufilt.core.forcing import force
+from tests.filters.linear.test_means import B
 from tests.reference.linear import assert_close, of_windows
 from tests.reference.windows import MODES
 from tests.support import assert_same, random_image
-from tests.test_means import B
 
 ALGORITHMS = ["ranking", "bisection"]
 

@@ -1,7 +1,6 @@
 import tomllib
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from tests.support import ROOT
 
 
 def test_a_wheel_has_every_package():

@@ -19,9 +19,9 @@ import gpufilt as gf
 from gpufilt.batch import record
 from gpufilt.batch.seeding import seeded
 from tests.running import STEP, contents, make_images, pixels, run
-from tests.support import assert_same
+from tests.support import ROOT, assert_same
 
-SAMPLE = Path(__file__).parent / "samples" / "resume-v1.jsonl"
+SAMPLE = ROOT / "tests" / "samples" / "resume-v1.jsonl"
 JOB = ("in", "-o", "out", "-f", STEP)
 NOISE = "add-noise:scale=10"
 FILES = 60

@@ -8,8 +8,9 @@ import pytest
 
 import gpufilt as gf
 from tests.interface import interface
+from tests.support import ROOT
 
-RELEASES = sorted((Path(__file__).parent / "samples").glob("interface-*.json"))
+RELEASES = sorted((ROOT / "tests" / "samples").glob("interface-*.json"))
 
 
 def breaks(released, now):

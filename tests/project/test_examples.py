@@ -2,15 +2,14 @@
 
 import doctest
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gpufilt as gf
+from tests.support import ROOT
 from tools import write_reference
 
-ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([\w./-]*)(?:#([\w-]+))?\)")
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

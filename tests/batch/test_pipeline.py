@@ -14,9 +14,9 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.registry import REGISTERED, one_pixel, operations
 from gpufilt.core.windows import Size
 from gpufilt.engine.operation import operation
-from tests.support import assert_same, random_image
+from tests.support import ROOT, assert_same, random_image
 
-SAMPLE = Path(__file__).parent / "samples" / "pipeline-v1.toml"
+SAMPLE = ROOT / "tests" / "samples" / "pipeline-v1.toml"
 SAMPLE_STEPS = (
     "generalized-max-median:size=5,r=2,mode=constant,cval=7",
     "directional-median:size=3,direction=vertical,channel_axis=none,times=root",

@@ -12,9 +12,7 @@ import scipy.ndimage
 
 from gpufilt import ndimage
 from tests.ndimage_calls import NAMES, fault, random_call
-from tests.support import assert_same
-
-ROOT = Path(__file__).parents[1]
+from tests.support import ROOT, assert_same
 
 
 def test_scipys_own_tests_pass_but_for_those_that_the_manual_lists(tmp_path):
