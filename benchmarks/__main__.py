@@ -25,6 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         default=1,
         help="how often the races with a target are gone through; more outlast a busy host",
     )
+    parser.add_argument(
+        "--brief", action="store_true", help="leave out the races on one thread and a larger image"
+    )
     parser.add_argument("--list", action="store_true", help="name the rows and run nothing")
     options = parser.parse_args(arguments)
     try:
@@ -40,12 +43,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # New processes are to find bytecode, as they do for an installed package.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with device_of(gf.to_device(np.zeros(1), device)):
-        _run_races([row for row in rows if isinstance(row, Race)], device, options.passes)
+        races = [row for row in rows if isinstance(row, Race)]
+        _run_races(races, device, options.passes, duels=device == "cpu" and not options.brief)
     if device == "cpu":
         _measure_limits([row for row in rows if isinstance(row, Limit)])
 
 
-def _run_races(races: list[Race], device: str, passes: int) -> None:
+def _run_races(races: list[Race], device: str, passes: int, duels: bool) -> None:
     if races:
         print(report.heading(report.CPU_COLUMNS if device == "cpu" else report.GPU_COLUMNS))
     results: dict[str, racing.Result] = {}
@@ -56,7 +60,9 @@ def _run_races(races: list[Race], device: str, passes: int) -> None:
             elif race.target is not None or not passes_left:
                 results[race.name] = racing.run(race, device)
             if not passes_left:
-                print(report.race_line(race, results[race.name]), flush=True)
+                result = results[race.name]
+                result = racing.with_duels(race, result) if duels else result
+                print(report.race_line(race, result), flush=True)
 
 
 def _measure_limits(limits: list[Limit]) -> None:

@@ -16,7 +16,7 @@ class Peer(NamedTuple):
     tolerance: float = 0
     """How far its result may be from ours."""
     crop: int | None = None
-    """The side of the corner that a slow peer runs on."""
+    """The side of the corner that a slow peer runs on. It is widened to eight windows."""
     frame: int = 0
     """Pixels at the edge that are not compared, as the peer's border differs."""
     comparable: Filter | None = None
@@ -31,9 +31,11 @@ class Race(NamedTuple):
     ours: Filter
     peers: Sequence[Peer]
     target: float | None = None
-    """The least ratio to the fastest peer on the CPU."""
+    """The least ratio to the first peer on the CPU."""
     gpu_peers: Sequence[Peer] = ()
     """Peers that take CuPy arrays."""
+    window: int = 1
+    """The side of the filter's window."""
 
 
 class Limit(NamedTuple):

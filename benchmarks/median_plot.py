@@ -11,15 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 import gpufilt as gf
-from benchmarks import racing, timing
+from benchmarks import libvips, racing, timing
 from benchmarks.cases import Peer
 from benchmarks.inputs import DTYPES, SIDE, photograph
 from benchmarks.peers import ndimage
 from benchmarks.rows.ranks import diplib_median, opencv_median
 
 _SIZES = (3, 5, 7, 9, 11, 13, 15, 17, 19, 23, 31, 45, 65, 101)
-_SLOW_PEER_SIZES = (3, 5, 7, 15, 31, 101)
-_COLOURS = {"gpufilt": "#c0392b", "OpenCV": "#1f77b4", "DIPlib": "#2e8b57", "SciPy": "#7f7f7f"}
+_SLOW_PEER_SIZES = (3, 5, 7, 15, 31)
+_COLOURS = {
+    "gpufilt": "#c0392b",
+    "OpenCV": "#1f77b4",
+    "DIPlib": "#2e8b57",
+    "libvips": "#b8860b",
+    "SciPy": "#7f7f7f",
+}
 
 Curves = dict[str, dict[int, float]]
 
@@ -52,7 +58,8 @@ def _peers(size: int, dtype: str) -> list[Peer]:
     if dtype == "uint8" or size <= 5:
         peers.append(opencv_median(size)._replace(crop=1024 if size > 5 else None))
     if size in _SLOW_PEER_SIZES:
-        peers += [diplib_median(size), Peer("SciPy", by_scipy, crop=max(768 // size, 16))]
+        vips = libvips.rank(size, size * size // 2)._replace(crop=256)
+        peers += [diplib_median(size), vips, Peer("SciPy", by_scipy, crop=768 // size)]
     return peers
 
 
@@ -66,7 +73,7 @@ def _measure(dtype: str) -> Curves:
         points.append(("gpufilt", size, image.size))
         runs.append(partial(ours, image))
         for peer in _peers(size, dtype):
-            crop = racing.corner(image, peer.crop)
+            crop = racing.corner(image, peer.crop and max(peer.crop, 8 * size))
             if not np.array_equal(peer.run(crop), ours(crop)):
                 raise AssertionError(f"median {size} {dtype}: our result is not {peer.name}'s")
             points.append((peer.name, size, crop.size))
@@ -80,7 +87,7 @@ def _measure(dtype: str) -> Curves:
 def _draw(panel: Any, dtype: str, curves: Curves) -> None:
     for name, speeds in curves.items():
         panel.loglog(list(speeds), list(speeds.values()), ".-", color=_COLOURS[name], label=name)
-    panel.set(title=dtype, xlabel="Window size", xticks=_SLOW_PEER_SIZES)
+    panel.set(title=dtype, xlabel="Window size", xticks=(*_SLOW_PEER_SIZES, _SIZES[-1]))
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
         axis.set_minor_locator(NullLocator())

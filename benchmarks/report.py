@@ -1,10 +1,18 @@
 """Results as rows of Markdown tables."""
 
 from benchmarks.cases import Limit, Race
-from benchmarks.racing import Result
+from benchmarks.racing import LARGE_SIDE, Duel, Result
 
-CPU_COLUMNS = ("Work", "Mpixel/s", "Fastest peer", "Ratio", "Target", "Of a copy")
-GPU_COLUMNS = (*CPU_COLUMNS[:4], "With transfers", "Peer with transfers", "Of a copy")
+_RACE_COLUMNS = ("Work", "Mpixel/s", "Fastest peer", "Ratio")
+CPU_COLUMNS = (
+    *_RACE_COLUMNS,
+    "Target",
+    "One thread",
+    f"{LARGE_SIDE}x{LARGE_SIDE}",
+    "Of a copy",
+    "Other peers",
+)
+GPU_COLUMNS = (*_RACE_COLUMNS, "With transfers", "Peer with transfers", "Of a copy", "Other peers")
 LIMIT_COLUMNS = ("Figure", "Measured", "Target")
 
 
@@ -13,17 +21,36 @@ def heading(columns: tuple[str, ...]) -> str:
 
 
 def race_line(race: Race, result: Result) -> str:
-    peer = max(result.peers, key=result.peers.__getitem__, default=None)
+    peer = result.fastest
     ratio = result.ours / result.peers[peer] if peer else None
     cells = [race.name, figure(result.ours)]
-    cells += [f"{peer} {figure(result.peers[peer])}", f"{figure(ratio)}x"] if peer else ["", ""]
+    cells += [_peer_cell(result, peer), f"{figure(ratio)}x"] if peer else ["", ""]
     if result.with_transfers:
         cells += [figure(result.with_transfers.get(name)) for name in ("gpufilt", peer)]
-    elif race.target is None:
-        cells.append("")
     else:
-        cells.append(verdict(f"{race.target:,g}x", ratio is not None and ratio >= race.target))
-    return line(*cells, f"{result.ours / result.copy:.1%}")
+        cells += [_target_cell(race, result), *map(_duel_cell, (result.one_thread, result.large))]
+    others = "; ".join(_peer_cell(result, name) for name in result.peers if name != peer)
+    return line(*cells, f"{result.ours / result.copy:.1%}", others)
+
+
+def _peer_cell(result: Result, name: str) -> str:
+    remarks = ", ".join(result.remarks[name])
+    return f"{name} {figure(result.peers[name])}" + (f" ({remarks})" if remarks else "")
+
+
+def _target_cell(race: Race, result: Result) -> str:
+    if race.target is None:
+        return ""
+    name = race.peers[0].name
+    speed = result.peers.get(name, float("inf"))
+    target = f"{race.target:,g}x" + ("" if name == result.fastest else f" {name}")
+    return verdict(target, result.ours >= race.target * speed)
+
+
+def _duel_cell(duel: Duel | None) -> str:
+    if duel is None:
+        return ""
+    return figure(duel.ours) + (f"; {figure(duel.ours / duel.peer)}x" if duel.peer else "")
 
 
 def limit_line(limit: Limit, value: float) -> str:

@@ -9,7 +9,7 @@ from benchmarks.cases import Filter, Peer, Race
 from benchmarks.inputs import DTYPES, photograph
 from benchmarks.peers import cupy, cupy_ndimage, ndimage
 
-_TARGETS = dict(zip(DTYPES, (1200, 700, 200), strict=True))
+_TARGETS = dict(zip(DTYPES, (1500, 1000, 400), strict=True))
 _FAMILY = {
     "max_median": gf.max_median,
     "min_median": gf.min_median,
@@ -27,9 +27,10 @@ def rows() -> Iterator[Race]:
                     f"{name} {size} {dtype}",
                     partial(photograph, dtype),
                     partial(function, size=size),
-                    [_peer("SciPy", np, ndimage, name, size, crop=384 if size < 100 else 128)],
-                    _TARGETS[dtype] if size < 100 else None,
+                    [_peer("SciPy", np, ndimage, name, size, crop=384)],
+                    _TARGETS[dtype] if (name, size) == ("max_median", 5) else None,
                     [_peer("CuPy", cupy, cupy_ndimage, name, size)],
+                    size,
                 )
 
 

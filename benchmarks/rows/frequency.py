@@ -17,9 +17,9 @@ _PSF = np.eye(9) / 9
 def rows() -> Iterator[Race | Limit]:
     lowpass, wiener = partial(gf.fft_lowpass, cutoff=0.1), partial(gf.wiener, psf=_PSF)
     for name, ours, gains, mode, target in [
-        ("fft_lowpass wrap", lowpass, _butterworth, "wrap", 0.85),
-        ("fft_lowpass reflect", lowpass, _butterworth, "reflect", 0.5),
-        ("wiener wrap", wiener, _wiener, "wrap", 0.85),
+        ("fft_lowpass wrap", lowpass, _butterworth, "wrap", 1.4),
+        ("fft_lowpass reflect", lowpass, _butterworth, "reflect", 1.2),
+        ("wiener wrap", wiener, _wiener, "wrap", 1.4),
         ("wiener oblique reflect", wiener, _wiener, "reflect", None),
     ]:
         yield _race(f"{name} float32", partial(photograph, "float32"), ours, gains, mode, target)

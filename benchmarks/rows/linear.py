@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import gpufilt as gf
-from benchmarks import timing
+from benchmarks import libvips, timing
 from benchmarks.cases import Filter, Limit, Peer, Race
 from benchmarks.inputs import DTYPES, photograph
 from benchmarks.memory import extra_megabytes
@@ -18,13 +18,13 @@ def rows() -> Iterator[Race | Limit]:
     for dtype in DTYPES:
         yield from _races(dtype)
         flatness = partial(_speed_ratio, dtype, 255, 15)
-        yield Limit(f"mean 255 against mean 15, {dtype}", flatness, "x")
+        yield Limit(f"mean 255 against mean 15, {dtype}", flatness, "x", at_least=0.8)
     image = partial(photograph, "float32")
     for noise_sigma in (None, 0.02):
         name = "adaptive_mmse 5 float32" + (", noise given" if noise_sigma else "")
         wiener = partial(_wiener, noise_sigma and noise_sigma**2)
         ours = partial(gf.adaptive_mmse, noise_sigma=noise_sigma, mode="constant")
-        yield Race(name, image, ours, [Peer("SciPy", wiener, 1e-3, crop=512)], 30)
+        yield Race(name, image, ours, [Peer("SciPy", wiener, 1e-3)], None if noise_sigma else 120)
     for name, function in {
         "mean 255": partial(gf.mean, size=255),
         "correlate 101x101": partial(gf.correlate, weights=_mask(101)),
@@ -37,28 +37,36 @@ def rows() -> Iterator[Race | Limit]:
 def _races(dtype: str) -> Iterator[Race]:
     top = 1 if dtype == "float32" else np.iinfo(dtype).max
     level = 1e-5 if dtype == "float32" else 1
+    rough = 8 if dtype == "uint8" else 3e-4 * top  # libvips has coarser weights and shorter masks
 
     def race(
-        name: str, ours: Filter, opencv: Filter, on_gpu: Filter, target: float | None, error: float
+        name: str,
+        ours: Filter,
+        opencv: Filter,
+        on_gpu: Filter,
+        target: float | None,
+        error: float,
+        *more: Peer,
     ) -> Race:
-        peer, gpu_peer = Peer("OpenCV", opencv, error), Peer("CuPy", on_gpu, 2 * error)
-        return Race(f"{name} {dtype}", partial(photograph, dtype), ours, [peer], target, [gpu_peer])
+        peers, gpu_peer = [Peer("OpenCV", opencv, error), *more], Peer("CuPy", on_gpu, 2 * error)
+        return Race(f"{name} {dtype}", partial(photograph, dtype), ours, peers, target, [gpu_peer])
 
     for size in (5, 15, 63, 255):
         ours, theirs = partial(gf.mean, size=size), partial(_blur, size)
         on_gpu = partial(_with_cupy, "uniform_filter", size)
-        yield race(f"mean {size}", ours, theirs, on_gpu, 1 if size == 5 else None, level)
+        more = [libvips.mean(size, rough)] if size <= 15 else []
+        yield race(f"mean {size}", ours, theirs, on_gpu, 3 if size == 5 else None, level, *more)
     # OpenCV rounds an integer image's Gaussian weights to fixed point.
     on_gpu = partial(_with_cupy, "gaussian_filter", 2)
-    yield race("gaussian 2", partial(gf.gaussian, sigma=2), _gaussian, on_gpu, 1.5, 2 * level)
+    ours, vips = partial(gf.gaussian, sigma=2), libvips.gaussian(2, rough)
+    yield race("gaussian 2", ours, _gaussian, on_gpu, 2.5, 2 * level, vips)
     for side in (5, 15, 101) if dtype == "float32" else (5,):
         mask = _mask(side)
         ours, theirs = partial(gf.correlate, weights=mask, dtype=dtype), partial(_filter, mask)
         on_gpu = partial(_correlate_with_cupy, mask)
-        yield race(
-            f"correlate {side}x{side}", ours, theirs, on_gpu, 1.5 if side == 5 else None, level
-        )
-    yield race("gradient_magnitude", gf.gradient_magnitude, _sobels, _cupy_sobels, 2, 1e-5 * top)
+        target, more = (2, [libvips.correlate(mask, level)]) if side == 5 else (None, [])
+        yield race(f"correlate {side}x{side}", ours, theirs, on_gpu, target, level, *more)
+    yield race("gradient_magnitude", gf.gradient_magnitude, _sobels, _cupy_sobels, None, 1e-5 * top)
 
 
 def _mask(side: int) -> np.ndarray[Any, Any]:

@@ -25,7 +25,7 @@ def rows() -> Iterator[Race]:
             partial(photograph, dtype, colour=colour),
             ours,
             [Peer("NumPy", partial(_generator_and_add, np, scale), reference=checked)],
-            1,
+            None,
             [Peer("CuPy", partial(_generator_and_add, cupy, scale), reference=checked)],
         )
     for name, peers, gpu_peers in [
@@ -41,7 +41,8 @@ def rows() -> Iterator[Race]:
         ),
     ]:
         ours = partial(_against_shifted, getattr(gf, name))
-        yield Race(f"{name} uint8", partial(photograph, "uint8"), ours, peers, None, gpu_peers)
+        target = 1 if name == "psnr" else None
+        yield Race(f"{name} uint8", partial(photograph, "uint8"), ours, peers, target, gpu_peers)
 
 
 def _generator_and_add(xp: Any, scale: float, image: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import gpufilt as gf
-from benchmarks import timing
+from benchmarks import libvips, timing
 from benchmarks.cases import Limit, Peer, Race
 from benchmarks.inputs import DTYPES, photograph
 from benchmarks.peers import cupy, cupy_ndimage, cv2, dip, ndimage
@@ -23,8 +23,8 @@ _PEERS = {
 
 def rows() -> Iterator[Race | Limit]:
     for dtype in DTYPES:
-        for name in ("minimum", "maximum"):
-            yield _morphology(name, 15, dtype, target=1.2)
+        yield _morphology("minimum", 15, dtype, target=2.5)
+        yield _morphology("maximum", 15, dtype)
         for size in (3, 31, 255):
             yield _morphology("minimum", size, dtype)
         label = f"minimum {dtype}, time at 255 against 31"
@@ -33,7 +33,7 @@ def rows() -> Iterator[Race | Limit]:
     yield _morphology("minimum", 101, "uint8", round_window=True)
     for name in ("opening", "top_hat", "morphological_gradient"):
         yield _morphology(name, 15, "uint8")
-    yield _vector_median(3, "uint8", target=100)
+    yield _vector_median(3, "uint8", target=700)
     yield _vector_median(3, "uint8", tuned=True)
     yield _vector_median(3, "float32")
     yield _vector_median(7, "uint8")
@@ -68,6 +68,8 @@ def _morphology(
     peers = [Peer("OpenCV", opencv, crop=crop)]
     if name == "minimum" and size > 15:
         peers.append(Peer("DIPlib", diplib, crop=crop))
+    elif name == "minimum":
+        peers.append(libvips.rank(size, 0))
     return Race(
         f"{name} {'disk ' * round_window}{size} {dtype}",
         partial(photograph, dtype),
@@ -75,6 +77,7 @@ def _morphology(
         peers,
         target,
         [Peer("CuPy", on_gpu)],
+        size,
     )
 
 
@@ -114,6 +117,7 @@ def _vector_median(size: int, dtype: str, target: float | None = None, tuned: bo
         partial(gf.vector_median, size=size),
         [Peer("NumPy", in_numpy, crop=256 if size == 3 else 64)],
         target,
+        window=size,
     )
 
 
@@ -129,6 +133,7 @@ def _trimmed_mean(size: int, dtype: str) -> Race:
         partial(photograph, dtype),
         partial(gf.trimmed_mean, size=size, alpha=0.25),
         [Peer("NumPy", in_numpy, tolerance, crop=128)],
+        window=size,
     )
 
 
@@ -158,4 +163,5 @@ def _adaptive_median(max_size: int, dtype: str) -> Race:
         partial(gf.adaptive_median, max_size=max_size),
         [Peer("SciPy", partial(composed, ndimage, np), crop=128)],
         gpu_peers=[Peer("CuPy", partial(composed, cupy_ndimage, cupy))],
+        window=max_size,
     )

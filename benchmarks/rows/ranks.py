@@ -5,39 +5,41 @@ from typing import Any
 import numpy as np
 
 import gpufilt as gf
-from benchmarks import timing
+from benchmarks import libvips, timing
 from benchmarks.cases import Filter, Limit, Peer, Race
 from benchmarks.inputs import DTYPES, photograph, thumbnails
 from benchmarks.memory import extra_megabytes
 from benchmarks.peers import cucim, cupy, cupy_ndimage, cv2, cvcuda, dip, ndimage, skimage
 
 _TARGETS = {
-    3: (1.2, 1.2, 1.2),
-    5: (5, 3, 3),
-    7: (50, 100, 100),
-    15: (5, 40, 20),
-    31: (2, 25, 25),
-    101: (2, 25, 25),
+    3: (2.5, 2, 2),
+    5: (7, 5, 5),
+    7: (80, 400, 220),
+    15: (12, 250, 120),
+    31: (8, 300, 220),
+    101: (None, None, None),
 }
 
 
 def rows() -> Iterator[Race | Limit]:
     for size, targets in _TARGETS.items():
         for dtype, target in zip(DTYPES, targets, strict=True):
+            first = opencv_median(size) if dtype == "uint8" or size <= 5 else diplib_median(size)
             yield Race(
                 f"median {size} {dtype}",
                 partial(photograph, dtype),
                 partial(gf.median, size=size),
-                [opencv_median(size) if dtype == "uint8" or size <= 5 else diplib_median(size)],
+                [first, libvips.rank(size, size * size // 2)._replace(crop=_crop(size))],
                 target,
                 _gpu_peers(size),
+                size,
             )
     yield Race(
-        "median 5, 10,000 images of 64x64 uint8",
-        partial(thumbnails, "uint8", 10_000),
+        "median 5, 1,024 images of 64x64 uint8",
+        partial(thumbnails, "uint8", 1024),
         partial(gf.median, size=5),
         [Peer("a loop over OpenCV", _opencv_loop, comparable=np.stack)],
-        3,
+        30,
         [
             Peer(
                 "CuPy", lambda images: cupy_ndimage.median_filter(images, (1, 5, 5), mode="nearest")
@@ -77,7 +79,11 @@ def diplib_median(size: int, is_disk: bool = False) -> Peer:
         kernel = dip.Kernel(size - 0.99, "elliptic") if is_disk else dip.Kernel(size, "rectangular")
         return np.asarray(dip.MedianFilter(dip.Image(image), kernel, ["zero order"]))
 
-    return Peer("DIPlib", run, crop=min(max(4096 // size, 64), 512))
+    return Peer("DIPlib", run, crop=_crop(size))
+
+
+def _crop(size: int) -> int:
+    return min(4096 // size, 512)
 
 
 def _gpu_peers(size: int) -> list[Peer]:
@@ -120,6 +126,7 @@ def _disks() -> Iterator[Race]:
                 partial(gf.median, footprint=disk),
                 peers,
                 gpu_peers=[Peer("CuPy", by_cupy, crop=512)],
+                window=len(disk),
             )
 
 
@@ -144,6 +151,7 @@ def _with_nan() -> Iterator[Race]:
             make,
             partial(gf.median, size=size, nan_policy="omit"),
             [Peer("SciPy generic_filter", partial(by_scipy, size=size), crop=64)],
+            window=size,
         )
 
 

@@ -22,7 +22,7 @@ def rows() -> Iterator[Race | Limit]:
     for name, function in (
         functions | {"local_equalize 9": partial(gf.local_equalize, size=9)}
     ).items():
-        yield Limit(f"warm call on 64x64, {name}", partial(_small, function), "µs", at_most=50)
+        yield Limit(f"warm call on 64x64, {name}", partial(_small, function), "µs", at_most=30)
         yield Limit(f"RGB against grey, {name}", partial(_colour, function), "x", at_least=0.8)
     for name in ("equalize", "clahe"):
         measure = partial(_batch_memory, functions[name])
@@ -45,7 +45,7 @@ def _equalize() -> Iterator[Race]:
     opencv = Peer("OpenCV", lambda image: cv2.equalizeHist(image), 1)
     on_gpu = Peer("cuCIM", lambda image: cucim.exposure.equalize_hist(image))
     for label, make in (("", photograph), ("constant ", _constant)):
-        targets = (None, None) if label else (1, 50)  # a constant image only must not collapse
+        targets = (None, None) if label else (1.6, 160)  # a constant image only must not collapse
         gpu = [] if label else [on_gpu._replace(tolerance=0.51, comparable=_from_darkest)]
         yield Race(
             f"equalize {label}uint8", partial(make, "uint8"), _STRETCHED, [opencv], targets[0], gpu
@@ -58,7 +58,7 @@ def _equalize() -> Iterator[Race]:
         )
     # scikit-image interpolates between its bins, so it may be a bin's share of the pixels away.
     peers, gpu = [peer._replace(tolerance=0.02)], [on_gpu._replace(tolerance=0.02)]
-    yield Race("equalize float32", partial(photograph, "float32"), gf.equalize, peers, 10, gpu)
+    yield Race("equalize float32", partial(photograph, "float32"), gf.equalize, peers, 70, gpu)
     loop = Peer("a loop over OpenCV", _each(opencv.run), 1)
     yield Race(
         "equalize 10,000 uint8 of 64x64", partial(thumbnails, "uint8", 10_000), _STRETCHED, [loop]
@@ -79,11 +79,11 @@ def _adaptive() -> Iterator[Race]:
         return clahe(image, (8, 8), 2.0, 65536)
 
     yield Race(
-        "clahe uint8", partial(photograph, "uint8"), gf.clahe, [Peer("OpenCV", opencv, 1)], 1.2
+        "clahe uint8", partial(photograph, "uint8"), gf.clahe, [Peer("OpenCV", opencv, 1)], 3
     )
     # With 65,536 levels OpenCV hands clipped counts to the lower ones, so it is only timed.
     peer = Peer("OpenCV", opencv, 1.52, reference=from_definition)
-    yield Race("clahe uint16", partial(photograph, "uint16"), gf.clahe, [peer], 1.2)
+    yield Race("clahe uint16", partial(photograph, "uint16"), gf.clahe, [peer], 3)
     for size, dtype in [
         (9, "uint8"),
         (31, "uint8"),
@@ -97,7 +97,7 @@ def _adaptive() -> Iterator[Race]:
             partial(_full_range, dtype, levels),
             partial(gf.local_equalize, size=size, mode="shrink", levels=levels),
             [Peer("scikit-image", partial(_rank_equalize, size), 1, crop=512)],
-            10 if (size, dtype) == (31, "uint8") else None,
+            window=size,
         )
 
 

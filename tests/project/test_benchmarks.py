@@ -1,5 +1,7 @@
 """The benchmarks' own code. Nothing here looks at a time."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -45,9 +47,11 @@ def test_a_row_has_every_column(backend, capsys):
         raise ModuleNotFoundError(name="rival")
 
     row = race(Peer("twin", gf.max_median, crop=10), Peer("absent", missing))
-    cells = report.race_line(row, racing.run(row, backend.device)).strip("| ").split(" | ")
+    result = racing.run(row, backend.device)
+    cells = report.race_line(row, result)[2:-2].split(" | ")
     assert len(cells) == len(report.CPU_COLUMNS if backend.name == "cpu" else report.GPU_COLUMNS)
-    assert all(cells)
+    assert all(cells[:5])
+    assert "(10x10 crop" in cells[2]
     assert "absent is left out, as rival is not installed" in capsys.readouterr().err
 
 
@@ -69,8 +73,31 @@ def test_passes_keep_the_best_of_each_entrant(monkeypatch, capsys):
     seconds = iter([[3e-6, 2e-6, 1e-6], [1e-6, 6e-6, 1e-6]])
     monkeypatch.setattr(timing, "best_times", lambda runs, clock: next(seconds))
     monkeypatch.setattr("benchmarks.__main__.all_rows", lambda: [race(Peer("twin", gf.max_median))])
-    main(["--passes", "2"])
-    assert "| row | 600 | twin 300 | 2x |" in capsys.readouterr().out
+    main(["--passes", "2", "--brief"])
+    assert re.search(r"row \| 600 \| twin 300[^|]* \| 2x", capsys.readouterr().out)
+
+
+def test_a_crop_is_eight_windows_wide():
+    shapes = set()
+    peer = Peer("twin", lambda image: shapes.add(image.shape) or gf.max_median(image), crop=4)
+    racing.run(race(peer)._replace(window=2), "cpu")
+    assert shapes == {(16, 16)}
+
+
+def test_duels_are_on_one_thread_and_on_a_larger_image(monkeypatch):
+    monkeypatch.setattr(racing, "SIDE", 20)
+    monkeypatch.setattr(racing, "LARGE_SIDE", 40)
+    monkeypatch.setattr("gpufilt.core.threads._count", 3)
+    seen = set()
+
+    def twin(image):
+        seen.add((image.shape, gf.get_num_threads()))
+        return gf.max_median(image)
+
+    row = race(Peer("twin", twin))._replace(make=IMAGE[:, :20].copy)
+    result = racing.with_duels(row, racing.run(row, "cpu"))
+    assert seen == {((20, 20), 3), ((20, 20), 1), ((40, 40), 3)}
+    assert all(report.race_line(row, result).split(" | ")[5:7])
 
 
 def test_rows_have_distinct_names(capsys):
