@@ -6,6 +6,8 @@ The public interface is ``gpufilt.__all__`` and the command line. Submodules may
 import importlib
 from typing import Any
 
+from gpufilt.core import forks as _forks  # before any thread can be importing the rest
+
 __version__ = "0.1.0"
 
 # A module is imported when one of its names is first used, so that a process that runs one filter

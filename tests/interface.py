@@ -6,7 +6,7 @@ import json
 import typer
 
 import gpufilt as gf
-from gpufilt.cli import build
+from gpufilt.cli.application import build
 
 
 def parameters(function):

@@ -18,7 +18,7 @@ from gpufilt.batch.large_files import Outcome as LargeOutcome
 from gpufilt.batch.large_files import filter_large_file, is_large
 from gpufilt.batch.memory import LEAST_MEMORY
 from gpufilt.batch.outcomes import STAGES, FileResult, Outcome, is_same, may_leave_alone
-from gpufilt.batch.record import Stamp, stamp_of_input, stamp_of_output
+from gpufilt.batch.record import Stamp, check_unchanged, stamp_of_input, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Filtered, HostArray, Work
@@ -64,6 +64,19 @@ class FileTask:
         """Before it is read, so that a change meanwhile shows."""
         self._read = stamp_of_input(self.source)
 
+    def check_input(self) -> None:
+        check_unchanged(self.source, self._read)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """A file that is being rewritten may look damaged, or like any other."""
+        try:
+            yield
+        except io.ImageFileError as error:
+            if error.path == self.source:
+                self.check_input()
+            raise
+
     def is_large(self) -> bool:
         """Whether its header says that it must be filtered in tiles."""
         settings = self._settings
@@ -83,20 +96,22 @@ class FileTask:
         """All three stages. ``progress`` gets the share that is done, and may raise to stop."""
         settings, memory = self._settings, self._settings.memory
         Path(self._target).parent.mkdir(parents=True, exist_ok=True)
+        self.note_input()  # It may have waited for long.
         while True:
             try:
-                outcome = filter_large_file(
-                    self.source,
-                    self._target,
-                    self._steps,
-                    memory,
-                    format=settings.format,
-                    max_pixels=settings.max_pixels,
-                    options=settings.options,
-                    history=settings.history,
-                    device=device,
-                    progress=progress,
-                )
+                with self._reading():
+                    outcome = filter_large_file(
+                        self.source,
+                        self._target,
+                        self._steps,
+                        memory,
+                        format=settings.format,
+                        max_pixels=settings.max_pixels,
+                        options=settings.options,
+                        history=settings.history,
+                        device=device,
+                        progress=progress,
+                    )
                 break
             except Exception as error:
                 if getattr(error, "path", None) == self._target:
@@ -138,7 +153,10 @@ class FileTask:
         """The arrays to filter."""
         settings, options = self._settings, self._settings.options
         with self._timed("decode"):
-            self._image = io.load(self.source, settings.max_pixels, **options.reading)
+            self.note_input()
+            with self._reading():
+                self._image = io.load(self.source, settings.max_pixels, **options.reading)
+            self.check_input()
             self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
             format = settings.format or self._image.format or "tiff"
             pictures = [image for image in self._image.series if image.colour != "mask"]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from gpufilt.batch import file_steps, large_plans, large_stacks
 from gpufilt.batch.file_steps import Options
 from gpufilt.batch.large_stacks import Filtering, Leg
+from gpufilt.batch.record import check_unchanged, stamp_before_reading
 from gpufilt.batch.steps import Step
 from gpufilt.core import checks
 from gpufilt.io import FORMATS, MAX_PIXELS, ImageFileError
@@ -80,7 +81,7 @@ def filter_large_file(
     ``progress`` gets the share that is done after each tile, and may raise to stop; ``target``
     then does not appear. What cannot be done within ``memory`` raises ImageFileError at the start.
     """
-    memory = checks.integer("memory", memory, 1)
+    memory, stamp = checks.integer("memory", memory, 1), stamp_before_reading(source)
     with (
         stacks_of(source, steps, max_pixels, options, history) as stacks,
         closing(Filtering(device, Path(target).parent, progress)) as job,
@@ -104,6 +105,7 @@ def filter_large_file(
                     with job.timing("encode"):
                         writer.write(index, piece)
                     del piece  # before the next is made
+            check_unchanged(source, stamp)
     pixels = sum(stack.outline.frames[..., 0].size for stack in stacks)
     return Outcome(
         list(dict.fromkeys([*job.warnings, *writer.losses])), pixels, job.seconds, job.unchanged

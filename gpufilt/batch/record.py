@@ -3,6 +3,7 @@
 It is JSON, one object a line, and lines are only ever appended, so a kill costs one at most.
 """
 
+import hashlib
 import json
 import os
 import stat
@@ -13,33 +14,53 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from gpufilt import io
+from gpufilt.core import win32
 from gpufilt.io import companions
+from gpufilt.io.errors import PathLike
 
 NAME = ".gpufilt-resume.jsonl"
 VERSION = 1
+_ON_WINDOWS = sys.platform == "win32"
 
 Stamp = tuple[int, ...]
 
 
-def stamp_of_input(path: str) -> Stamp:
-    """What changes with a file. Tools can set back the time of writing, but not of change."""
+def stamp_of_input(path: str, by_creation: bool = False) -> Stamp:
+    """What changes with a file. Tools can set back the time of writing, but not of change.
+
+    ``by_creation`` puts the time of creation in its place on Windows, as early records have it.
+    """
     paths: list[str | Path] = [path, *companions.beside(Path(path)).values()]
-    return tuple(number for own in paths for number in _stamp(own))
+    return tuple(number for own in paths for number in _stamp(own, by_creation))
 
 
 def stamp_of_output(path: str) -> Stamp:
     """Without the times of change, which a new name or mode sets."""
-    return tuple(number for at, number in enumerate(stamp_of_input(path)) if at % 3 < 2)
+    return tuple(number for at, number in enumerate(stamp_of_input(path, True)) if at % 3 < 2)
 
 
-def _stamp(path: str | Path) -> Stamp:
+def stamp_before_reading(path: PathLike) -> Stamp:
+    """For ``check_unchanged``. It is left to the reader to say why a file cannot be found."""
+    with suppress(OSError):
+        return stamp_of_input(os.fspath(path))
+    return ()
+
+
+def check_unchanged(path: PathLike, stamp: Stamp) -> None:
+    """Refuse what was read since ``stamp``, if it may be part old and part new."""
+    if stamp_before_reading(path) != stamp:
+        raise io.ImageFileError(path, "it was changed or removed while it was being read")
+
+
+def _stamp(path: str | Path, by_creation: bool) -> Stamp:
     """For a store, the sum of its files' sizes, and their latest times."""
     status = os.stat(path)  # noqa: PTH116
     if not stat.S_ISDIR(status.st_mode):
-        return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        time = win32.change_time(path) if _ON_WINDOWS and not by_creation else None
+        return status.st_size, status.st_mtime_ns, time or status.st_ctime_ns
     size = written = changed = 0
     for folder, _, names in os.walk(path):
-        for own in (_stamp(Path(folder, name)) for name in names):
+        for own in (_stamp(Path(folder, name), by_creation) for name in names):
             size, written, changed = size + own[0], max(written, own[1]), max(changed, own[2])
     return size, written, changed
 
@@ -62,30 +83,37 @@ class Record:
         """Whether ``job`` made the output, and neither it nor its input has changed since."""
         if name not in self._outputs:
             return False
+        noted = json.loads(self._outputs[name])
         try:
-            now = _entry(name, job, stamp_of_input(source), stamp_of_output(target))
+            read = stamp_of_input(source, "times" not in noted)
+            now = _entry(name, job, read, stamp_of_output(target))
         except OSError:
             return False
-        return now.items() <= json.loads(self._outputs[name]).items()
+        return now.items() <= noted.items()
 
     def open(self, alone: bool) -> None:
         """Start appending. If no other run uses the folder, drop the lines that are outdated."""
-        if alone and not self._is_tidy:
+        is_untidy = not self._is_tidy
+        if alone and is_untidy:
             seeds = [_line({"job": job, "seed": seed}) for job, seed in self._seeds.items()]
-            with io.complete_file(self.path) as file:
-                file.write(_line({"version": VERSION}).encode())
-                file.writelines(line.encode() for line in [*seeds, *self._outputs.values()])
+            with suppress(PermissionError):  # Windows replaces no file that a program has open.
+                with io.complete_file(self.path) as file:
+                    file.write(_line({"version": VERSION}).encode())
+                    file.writelines(line.encode() for line in [*seeds, *self._outputs.values()])
+                is_untidy = False
         self._file = self.path.open("ab", buffering=0)
         if self._file.tell() == 0:
             self._append({"version": VERSION})
-        elif not alone:
+        elif not alone or is_untidy:
             self._file.write(b"\n")  # the last line may be torn
 
     def note_seed(self, job: str, seed: int) -> None:
         self._append({"job": job, "seed": seed})
 
     def note_output(self, name: str, job: str, source: Stamp, target: Stamp) -> None:
-        self._append(_entry(name, job, source, target))
+        self._append(
+            _entry(name, job, source, target) | ({"times": "change"} if _ON_WINDOWS else {})
+        )
 
     def close(self) -> None:
         if self._file is not None:
@@ -121,12 +149,18 @@ class FolderLock:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._descriptor: int | None = None
-        with suppress(OSError):  # Windows opens no folders, and deletes no file that is in use
+        self._handle = 0
+        with suppress(OSError):  # Windows opens no folders
             self._descriptor = os.open(folder, os.O_RDONLY)
 
     def claim(self) -> bool:
         """Whether no other run holds the folder. Until ``share``, none can start."""
-        return self._lock(exclusive=True)
+        if not _ON_WINDOWS:
+            return self._lock(exclusive=True)
+        win32.close(self._handle)
+        place = ascii(os.path.normcase(self._folder.resolve())).encode()
+        self._handle, alone = win32.hold_name(f"gpufilt-{hashlib.sha256(place).hexdigest()}")
+        return alone
 
     def share(self) -> None:
         self._lock(exclusive=False)
@@ -136,6 +170,7 @@ class FolderLock:
             io.remove_partial_files(self._folder / name)
 
     def close(self) -> None:
+        win32.close(self._handle)
         if self._descriptor is not None:
             os.close(self._descriptor)
 

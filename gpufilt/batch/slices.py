@@ -18,6 +18,7 @@ from gpufilt.batch.executors import resolve_devices
 from gpufilt.batch.file_tasks import FileTask, Settings
 from gpufilt.batch.large_stacks import Filtering, Leg, Pieces
 from gpufilt.batch.outcomes import FileResult
+from gpufilt.batch.record import stamp_before_reading
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import StoppedError
@@ -196,9 +197,14 @@ def filter_volume(
     folder = Path(settings.directory, settings.folder)
     with closing(Filtering(device, folder, progress)) as job:
         try:
+            paths = [Path(settings.directory, task.source) for task in volume.tasks]
+            stamps = list(map(stamp_before_reading, paths))
             for file in files.values():
                 file.note_input()
             result, templates = _filtered(volume, settings, job)
+            for path, stamp in zip(paths, stamps, strict=True):
+                if stamp_before_reading(path) != stamp:
+                    raise ValueError(f"the slice {path.name} was changed while its stack was read")
         except StoppedError:
             return
         except Exception as error:

@@ -15,6 +15,7 @@ from gpufilt.batch.executors import resolve_devices
 from gpufilt.batch.file_steps import Options
 from gpufilt.batch.large_files import Outcome
 from gpufilt.batch.large_stacks import Filtering, Leg
+from gpufilt.batch.record import check_unchanged, stamp_before_reading
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import StoppedError
 from gpufilt.core.extras import import_extra
@@ -74,7 +75,7 @@ def filter_store(
     stop: threading.Event,
     progress: Callable[[float], None],
 ) -> Outcome:
-    scatter = functools.partial(spread, client, stop)
+    scatter, stamp = functools.partial(spread, client, stop), stamp_before_reading(share.source)
     with (
         large_files.stacks_of(*share[:5]) as stacks,
         closing(Filtering("cpu", Path(target).parent, progress)) as job,
@@ -99,6 +100,7 @@ def filter_store(
                     stage: spent + seconds[stage] for stage, spent in job.seconds.items()
                 }
                 job.advance(pixels)
+        check_unchanged(share.source, stamp)
     return Outcome([*job.warnings, *pieces.losses], job.total, job.seconds)
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import shlex
 import textwrap
 from typing import Annotated
 
@@ -14,6 +13,7 @@ from gpufilt.batch.plugins import load_plugins
 from gpufilt.batch.steps import Step, find_operation
 from gpufilt.cli.options import Plugins
 from gpufilt.cli.printing import usage_errors
+from gpufilt.cli.shells import command_line
 from gpufilt.core.registry import Operation, operations
 
 _RESULTS = {
@@ -84,7 +84,7 @@ def _description(operation: Operation) -> list[str]:
         ]
     lines += _entry("times=1", "int or 'root'", "Repeat the step; 'root', until nothing changes.")
     example = {name: parameters[name].accept(value) for name, value in operation.example.items()}
-    step = shlex.quote(str(Step(operation.function, example)))
+    step = command_line([str(Step(operation.function, example))])
     step += " --plugin FILE.py" * bool(operation.own)
     return [*lines, "", _RESULTS[operation.result], "", f"  gpufilt run photos -o out -f {step}"]
 

@@ -1,6 +1,5 @@
 """``gpufilt inspect``: what an image file holds, and what noise it has."""
 
-import shlex
 from collections import defaultdict
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +12,7 @@ from gpufilt.backends.devices import resolve_device, to_device
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.cli.options import Device, File, MaxPixels, Overwrite, PageNumber
 from gpufilt.cli.printing import printable, usage_errors
+from gpufilt.cli.shells import command_line
 from gpufilt.diagnosis.choosing import diagnose
 from gpufilt.diagnosis.drawing import check_sheet
 from gpufilt.diagnosis.findings import Diagnosis
@@ -101,10 +101,9 @@ def _section(heading: str, lines: list[str]) -> None:
 
 
 def _run(file: str, page: Page, pipeline: Pipeline) -> str:
-    """The command, quoted for a POSIX shell."""
     path = Path(file)
     stem, ending = split_name(path)
     output = io.with_format(path.with_name(f"{stem}-clean{ending}"), page.format)
     source, target = (f"./{name}" if name[0] == "-" else name for name in (file, str(output)))
     steps = [word for step in pipeline for word in ("-f", str(step))]
-    return printable(shlex.join(["gpufilt", "run", source, "-o", target, *steps]))
+    return command_line(["gpufilt", "run", source, "-o", target, *steps])

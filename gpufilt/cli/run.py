@@ -2,9 +2,9 @@
 
 import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
@@ -13,14 +13,16 @@ from typer import Argument, Exit, Option
 from gpufilt import io
 from gpufilt.batch.file_steps import Options
 from gpufilt.batch.job import Job
+from gpufilt.batch.outcomes import Outcome
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.batch.plugins import load_plugins
 from gpufilt.cli.options import MaxPixels, Plugins
 from gpufilt.cli.printing import printable, usage_errors
+from gpufilt.cli.process import FAILED_STATUS, INTERRUPTED_STATUS, handling
 from gpufilt.cli.progress import display, summary_lines
 
-_FAILED_STATUS = 1
-_INTERRUPTED_STATUS = 130
+_POLL_SECONDS = 0.05
+_STOPPING = "Stopping; Ctrl-C again ends it at once, and --resume goes on either way."
 _INTERRUPTED = "it was interrupted"
 
 
@@ -131,10 +133,15 @@ def command(
                 options=Options(alpha, palette, compression, along, stack),  # type: ignore[arg-type]
             )
             held.enter_context(job)
-        held.enter_context(_stopping_on_signals(job))
-        show = held.enter_context(display(job.summary, quiet))
-        for outcome in held.enter_context(closing(job.outcomes())):
-            show(outcome)
+
+        def stop(number: int, frame: object) -> None:
+            """The first Ctrl-C lets the files that are being written finish; the next ends all."""
+            signal.signal(number, signal.SIG_DFL)
+            job.stop(_INTERRUPTED)
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            held.enter_context(handling(number, stop))
+        _carry_out(job, held.enter_context(display(job.summary, quiet)))
     summary = job.summary
     if not quiet:
         print(*summary_lines(summary, scheduler is not None), sep="\n")
@@ -143,23 +150,21 @@ def command(
         message = f"{summary.stopped}; --resume finishes the {left:,} files that are left"
         print(f"stopped: {printable(message)}", file=sys.stderr)
     if not summary.ok:
-        raise Exit(_INTERRUPTED_STATUS if summary.stopped == _INTERRUPTED else _FAILED_STATUS)
+        raise Exit(INTERRUPTED_STATUS if summary.stopped == _INTERRUPTED else FAILED_STATUS)
 
 
-@contextmanager
-def _stopping_on_signals(job: Job) -> Iterator[None]:
-    """The first Ctrl-C lets the files that are being written finish; the second ends all."""
+def _carry_out(job: Job, show: Callable[[Outcome], None]) -> None:
+    """On another thread: this one gets the signals, and none while it is inside a filter."""
 
-    def stop(number: int, frame: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
-        job.stop(_INTERRUPTED)
+    def work() -> None:
+        with closing(job.outcomes()) as outcomes:
+            for outcome in outcomes:
+                show(outcome)
 
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
-    previous = {number: signal.signal(number, stop) for number in heeded}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    with ThreadPoolExecutor(1, "gpufilt-run") as thread:
+        running, has_answered = thread.submit(work), False
+        while not wait([running], _POLL_SECONDS).done:
+            if job.summary.stopped == _INTERRUPTED and not has_answered:
+                print(_STOPPING, file=sys.stderr, flush=True)
+                has_answered = True
+        running.result()

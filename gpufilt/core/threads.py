@@ -3,6 +3,7 @@
 import os
 
 from gpufilt.core import checks
+from gpufilt.core.machine import usable_cpus
 from gpufilt.core.tensors import in_loader_worker
 
 MOST_THREADS = 4096
@@ -39,9 +40,7 @@ def get_num_threads() -> int:
 def _default() -> int:
     text = os.environ.get("GPUFILT_NUM_THREADS", "").strip()
     if not text:
-        if hasattr(os, "sched_getaffinity"):
-            return min(len(os.sched_getaffinity(0)), MOST_THREADS)
-        return os.cpu_count() or 1
+        return min(usable_cpus(), MOST_THREADS)
     if not (text.isdecimal() and 1 <= int(text) <= MOST_THREADS):
         raise ValueError(
             f"GPUFILT_NUM_THREADS must be an integer from 1 to {MOST_THREADS}, not {text!r}"

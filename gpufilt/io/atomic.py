@@ -5,6 +5,8 @@ import os
 import re
 import shutil
 import stat
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +15,8 @@ from typing import BinaryIO
 from gpufilt.io.errors import PathLike
 
 _PARTIAL = re.compile(r"\.gpufilt-[0-9a-f]{16}\.part")
+_ON_WINDOWS = sys.platform == "win32"
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # in seconds
 
 
 @contextmanager
@@ -38,10 +42,9 @@ def complete_file(path: PathLike) -> Iterator[BinaryIO]:
                 # A power cut must not cost both the old file and the new.
                 file.flush()
                 os.fsync(file.fileno())
-        partial.replace(path)
+        _move(partial, path)
     except BaseException:
-        with suppress(OSError):
-            partial.unlink()
+        _remove(partial)
         raise
 
 
@@ -54,15 +57,31 @@ def complete_folder(path: PathLike) -> Iterator[Path]:
         partial.mkdir()
         yield partial
         if os.path.lexists(path):
-            path.rename(old)
-        partial.rename(path)
+            _move(path, old)
+        _move(partial, path)
     except BaseException:
         if os.path.lexists(old) and not os.path.lexists(path):
-            old.rename(path)
+            _move(old, path)
         raise
     finally:
         _remove(partial)
         _remove(old)
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows refuses while any program has either open, as a virus scanner has for a moment."""
+    for pause in _PAUSES * _ON_WINDOWS:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    try:
+        source.replace(target)
+    except PermissionError:
+        if not _ON_WINDOWS:
+            raise
+        cause = "It is open in another program, or read-only"
+        raise PermissionError(errno.EACCES, cause, str(target)) from None
 
 
 def _partial(path: Path) -> Path:
@@ -75,6 +94,8 @@ def _remove(path: Path) -> None:
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path, ignore_errors=True)
         else:
+            if _ON_WINDOWS:  # which deletes no file that is read-only
+                path.chmod(stat.S_IWRITE)
             path.unlink()
 
 

@@ -95,7 +95,7 @@ def test_a_signal(unbroken, name):
         assert (ended.returncode, bool(partial)) == (-number, True)
     else:
         assert (ended.returncode, partial) == (130, [])
-        assert ended.stderr.startswith("stopped: it was interrupted; --resume finishes the ")
+        assert "stopped: it was interrupted; --resume finishes the " in ended.stderr
     assert "already done" in assert_resumes(unbroken).out
 
 
@@ -276,7 +276,7 @@ def test_a_version_1_record_still_resumes(grey_files, monkeypatch):
     Path("out").mkdir()
     shutil.copy(SAMPLE, Path("out", record.NAME))
     Path("out/a.png").write_bytes(b"finished")
-    monkeypatch.setattr(record, "stamp_of_input", lambda path: (96, 1700000000, 1700000001))
+    monkeypatch.setattr(record, "stamp_of_input", lambda *_: (96, 1700000000, 1700000001))
     assert redone(step=NOISE) == ["a.png", "b.png"]
     assert Path("out/a.png").read_bytes() == b"finished"
     (step,) = seeded(gf.Pipeline(NOISE).steps, "b.png", 12345)

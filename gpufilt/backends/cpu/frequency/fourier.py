@@ -7,20 +7,23 @@ import scipy.fft
 from gpufilt.backends.cpu.jit import inline, interleave, kernel, lanes_of, load, shuffle, store
 from gpufilt.backends.cpu.threads import claimed, run_tasks, thread_count
 from gpufilt.core.arrays import Array
+from gpufilt.core.forks import unforked
 
 _CYCLES_PER_SAMPLE = 5  # an underestimate, as pocketfft's threads are slower to wake than ours
 _PIECE = 1 << 14
 
 
 def real_fft(planes: Array, shape: tuple[int, int] | None = None) -> Array:
-    return scipy.fft.rfft2(planes, shape, workers=_workers(planes))
+    with unforked:  # A fork ends pocketfft's threads, in the parent too.
+        return scipy.fft.rfft2(planes, shape, workers=_workers(planes))
 
 
 def inverse_real_fft(spectrum: Array, columns: int) -> Array:
     # irfft2 would do the first step into a temporary.
     workers = _workers(spectrum)
-    spectrum = scipy.fft.ifft(spectrum, axis=-2, overwrite_x=True, workers=workers)
-    return scipy.fft.irfft(spectrum, columns, workers=workers)
+    with unforked:
+        spectrum = scipy.fft.ifft(spectrum, axis=-2, overwrite_x=True, workers=workers)
+        return scipy.fft.irfft(spectrum, columns, workers=workers)
 
 
 def _workers(array: Array) -> int:

@@ -6,7 +6,6 @@ others, names the kernel in the cache on disk.
 
 import ctypes
 import inspect
-import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from gpufilt.backends.cpu.jit.compiler import inline, run_body
 from gpufilt.backends.cpu.jit.memory import ALLOCATIONS, pointer_at
 from gpufilt.backends.cpu.jit.values import INT64, call
 from gpufilt.backends.cpu.jit.writer import MODULE, perform
+from gpufilt.core.forks import unforked
 
 ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call through ctypes releases the GIL
 
@@ -64,7 +64,7 @@ class Kernel:
         for address, function, pack in variants:
             if (frame := pack(arguments)) is not None:
                 return Launch(address, function, frame)
-        with _compiling:
+        with unforked, _compiling:
             variants.append(compiled := self._compile(arguments, constants))
         frame = compiled.pack(arguments)
         assert frame is not None, "a constant must equal itself"
@@ -114,12 +114,3 @@ def _free_allocations() -> None:
         block = pointer_at(place, INT64)
         place = block[0]
         call("PyMem_RawFree", None, block)
-
-
-if hasattr(os, "register_at_fork"):
-    # A child forked in the middle of another thread's compilation would inherit the lock, held.
-    os.register_at_fork(
-        before=_compiling.acquire,
-        after_in_parent=_compiling.release,
-        after_in_child=_compiling.release,
-    )
