@@ -35,7 +35,7 @@ mutate: .venv/has-dev
 
 docs: .venv/has-demo
 	$(BIN)/python tools/write_reference.py
-	$(BIN)/python tools/draw_pictures.py
+	$(BIN)/python -m tools.draw_pictures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

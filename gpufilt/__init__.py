@@ -39,6 +39,7 @@ _NAMES = {
     ),
     "filters.frequency.restoration": "degrade inverse_filter wiener",
     "filters.frequency.spectra": "spectrum",
+    "filters.light.ball": "rolling_ball",
     "filters.linear.convolution": "convolve correlate",
     "filters.linear.edges": "gradient gradient_direction gradient_magnitude laplacian sharpen",
     "filters.linear.named_masks": "masks",
@@ -49,6 +50,7 @@ _NAMES = {
     ),
     "filters.linear.smoothing": "gaussian mean",
     "filters.linear.variance": "adaptive_mmse enhance_local local_variance",
+    "filters.morphology": "footprints",
     "filters.morphology.operations": (
         "black_hat closing maximum midpoint minimum morphological_gradient opening top_hat"
     ),
@@ -68,7 +70,13 @@ _NAMES = {
     "filters.rank.trimmed_mean": "trimmed_mean",
     "filters.rank.vector_median": "vector_median",
     "filters.repetition": "iterate root",
+    "filters.ridges.derivatives": "gaussian_derivative gaussian_laplace",
+    "filters.ridges.hessian": "hessian_eigenvalues",
+    "filters.ridges.tubes": "ridges",
+    "filters.ridges.waves": "gabor",
     "filters.stencils": "stencil",
+    "filters.thresholds.levels": "find_threshold otsu_threshold threshold",
+    "filters.thresholds.local": "niblack sauvola",
     "filters.tone.adaptive": "clahe local_equalize",
     "filters.tone.equalization": "equalize",
     "filters.tone.histograms": "histogram moment transform_histogram",
@@ -76,7 +84,6 @@ _NAMES = {
     "filters.tone.points": "exp_transform gamma linear log_transform negative piecewise_linear",
     "filters.tone.slicing": "bit_plane keep_bits lookup quantize slice_levels",
     "filters.tone.stretching": "rescale",
-    "filters.tone.thresholds": "otsu_threshold threshold",
     "io": "Image ImageFileError read_image write_image",
     "ndimage": "ndimage",
 }

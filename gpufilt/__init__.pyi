@@ -31,6 +31,7 @@ from gpufilt.filters.frequency.filtering import (
 )
 from gpufilt.filters.frequency.restoration import degrade, inverse_filter, wiener
 from gpufilt.filters.frequency.spectra import spectrum
+from gpufilt.filters.light.ball import rolling_ball
 from gpufilt.filters.linear.convolution import convolve, correlate
 from gpufilt.filters.linear.edges import (
     gradient,
@@ -51,6 +52,7 @@ from gpufilt.filters.linear.sharpening import (
 )
 from gpufilt.filters.linear.smoothing import gaussian, mean
 from gpufilt.filters.linear.variance import adaptive_mmse, enhance_local, local_variance
+from gpufilt.filters.morphology import footprints
 from gpufilt.filters.morphology.operations import (
     black_hat,
     closing,
@@ -85,7 +87,13 @@ from gpufilt.filters.rank.operations import median, percentile, rank
 from gpufilt.filters.rank.trimmed_mean import trimmed_mean
 from gpufilt.filters.rank.vector_median import vector_median
 from gpufilt.filters.repetition import iterate, root
+from gpufilt.filters.ridges.derivatives import gaussian_derivative, gaussian_laplace
+from gpufilt.filters.ridges.hessian import hessian_eigenvalues
+from gpufilt.filters.ridges.tubes import ridges
+from gpufilt.filters.ridges.waves import gabor
 from gpufilt.filters.stencils import stencil
+from gpufilt.filters.thresholds.levels import find_threshold, otsu_threshold, threshold
+from gpufilt.filters.thresholds.local import niblack, sauvola
 from gpufilt.filters.tone.adaptive import clahe, local_equalize
 from gpufilt.filters.tone.equalization import equalize
 from gpufilt.filters.tone.histograms import histogram, moment, transform_histogram
@@ -100,7 +108,6 @@ from gpufilt.filters.tone.points import (
 )
 from gpufilt.filters.tone.slicing import bit_plane, keep_bits, lookup, quantize, slice_levels
 from gpufilt.filters.tone.stretching import rescale
-from gpufilt.filters.tone.thresholds import otsu_threshold, threshold
 from gpufilt.io import Image, ImageFileError, read_image, write_image
 
 __version__: str
@@ -143,11 +150,16 @@ __all__ = [
     "fft_lowpass",
     "fft_notch",
     "find_periodic_noise",
+    "find_threshold",
     "fit_noise",
+    "footprints",
     "free_memory",
     "frequency_filter",
+    "gabor",
     "gamma",
     "gaussian",
+    "gaussian_derivative",
+    "gaussian_laplace",
     "generalized_max_median",
     "generalized_min_median",
     "geometric_mean",
@@ -156,6 +168,7 @@ __all__ = [
     "gradient_direction",
     "gradient_magnitude",
     "harmonic_mean",
+    "hessian_eigenvalues",
     "high_boost",
     "highpass",
     "histogram",
@@ -187,6 +200,7 @@ __all__ = [
     "ndimage",
     "nearest_mean",
     "negative",
+    "niblack",
     "nl_means",
     "noise_sigma",
     "opening",
@@ -205,7 +219,10 @@ __all__ = [
     "remove_periodic_noise",
     "rescale",
     "richardson_lucy",
+    "ridges",
+    "rolling_ball",
     "root",
+    "sauvola",
     "set_num_threads",
     "sharpen",
     "slice_levels",

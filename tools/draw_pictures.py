@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 from skimage import data
 
 import gpufilt as gf
+from tools import recipes
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 
@@ -49,6 +50,8 @@ def sheets() -> Iterator[tuple[str, Panels]]:
     panels = _compared("motion blur", blurred, man, *steps)
     yield "blur", [(caption.partition(":")[0], image) for caption, image in panels]
 
+    yield from recipes.sheets()
+
 
 def _compared(caption: str, image: np.ndarray, crop: object, *steps: str) -> Panels:
     results = [(step, gf.Pipeline.parse(step)(image)[crop]) for step in steps]
@@ -58,7 +61,7 @@ def _compared(caption: str, image: np.ndarray, crop: object, *steps: str) -> Pan
 def draw(panels: Panels) -> Image.Image:
     rows, columns = panels[0][1].shape[:2]
     size = (len(panels) * (columns + _GAP) - _GAP, rows + _CAPTION)
-    sheet = Image.new("RGB" if panels[0][1].ndim == 3 else "L", size, "white")
+    sheet = Image.new("RGB" if any(image.ndim == 3 for _, image in panels) else "L", size, "white")
     for index, (caption, image) in enumerate(panels):
         left = index * (columns + _GAP)
         ImageDraw.Draw(sheet).text((left + 2, 4), caption, "black", ImageFont.load_default(13))

@@ -3,6 +3,7 @@
 import functools
 import gc
 import hashlib
+import inspect
 import os
 import re
 import types
@@ -17,11 +18,13 @@ import numpy as np
 from gpufilt import io
 from gpufilt.backends.devices import to_device
 from gpufilt.batch import syntax
+from gpufilt.core import checks
 from gpufilt.core.arrays import clean
 from gpufilt.core.dtypes import same_result, supported
 from gpufilt.core.registry import Operation
 from gpufilt.filters.frequency import transfer
 from gpufilt.filters.frequency.function import Transfer
+from gpufilt.filters.morphology import footprints
 from gpufilt.filters.stencils import Stencil
 
 
@@ -55,6 +58,8 @@ class Parameter(NamedTuple):
             return same_result(np.dtype(bool), value).name
         if self.takes_array and isinstance(value, str | os.PathLike):
             path = _find_file(os.fspath(value), folder)
+            if path is None and self.name == "footprint" and isinstance(value, str):
+                return NamedFootprint.parse(value) or value
             return os.fspath(value) if path is None else _read(self.name, path)
         if isinstance(value, Transfer):
             with suppress(ValueError):  # one that holds an array has no text
@@ -64,6 +69,8 @@ class Parameter(NamedTuple):
     def format(self, value: Any) -> str:
         if isinstance(value, FileArgument):
             return syntax.format_value(value.path)
+        if isinstance(value, NamedFootprint):
+            return value.text
         if (
             self.takes_size
             and isinstance(value, tuple)
@@ -79,6 +86,35 @@ class FileArgument:
 
     def __init__(self, path: Path, pixels: np.ndarray[Any, Any]) -> None:
         self.path, self.absolute, self.pixels = str(path), path.absolute(), pixels
+
+
+class NamedFootprint:
+    """One of ``gpufilt.footprints``, which keeps the text that it was made from."""
+
+    def __init__(self, text: str, pixels: np.ndarray[Any, Any]) -> None:
+        self.text, self.pixels = text, pixels
+
+    @classmethod
+    def parse(cls, text: str) -> "NamedFootprint | None":
+        """From ``disk(25)`` or ``line(length:9;angle:45)``; None for what may be a file's name."""
+        if not (call := re.fullmatch(r"(\w+)\s*(?:\((.*)\))?", text.strip().lower())):
+            return None
+        name = checks.choice("footprint, if it is no file,", call[1], footprints.__all__)
+        maker, positional, named = getattr(footprints, name), list[Any](), dict[str, Any]()
+        for item in filter(None, syntax.split(call[2] or "", ",;")):
+            if not (pair := re.fullmatch(r"(\w+)\s*[:=](.*)", item)):
+                positional.append(syntax.parse_value(item))
+            elif pair[1] in named:
+                raise ValueError(f"footprint={text} has {pair[1]} twice")
+            else:
+                named[pair[1]] = syntax.parse_value(pair[2])
+        signature = inspect.signature(maker)
+        try:
+            given = signature.bind(*positional, **named).args
+            return cls(f"{name}({';'.join(map(syntax.format_value, given))})", maker(*given))
+        except (TypeError, ValueError) as error:
+            usage = f"{name}({';'.join(signature.parameters)})"
+            raise ValueError(f"footprint={text} is no {usage}: {error}") from None
 
 
 def parameters_of(operation: Operation) -> dict[str, Parameter]:
@@ -107,14 +143,15 @@ def _parameters_of(function: Any) -> dict[str, Parameter]:
 
 def passed(value: Any) -> Any:
     """What the operation is given for a value that a step keeps."""
-    return value.pixels if isinstance(value, FileArgument) else value
+    return value.pixels if isinstance(value, FileArgument | NamedFootprint) else value
 
 
 def is_data(value: Any) -> bool:
     """Whether ``value`` can be written as text."""
     if isinstance(value, tuple):
         return all(map(is_data, value))
-    return value is None or isinstance(value, int | float | str | np.ndarray | FileArgument)
+    kinds = int | float | str | np.ndarray | FileArgument | NamedFootprint
+    return value is None or isinstance(value, kinds)
 
 
 def fingerprint(value: Any, above: tuple[int, ...] = ()) -> str:

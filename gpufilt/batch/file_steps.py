@@ -16,7 +16,7 @@ from gpufilt.io.image import Alpha
 from gpufilt.io.samples import Pixels
 
 _Entry = TypeVar("_Entry")
-_TONE_TOPICS = ("Histograms", "Point operations")
+_TONE_TOPICS = ("Histograms", "Point operations", "Thresholds", "Derivatives and ridges")
 _OTHER_TONES = ("local-threshold", "homomorphic", "spectrum", "gradient-direction")
 
 

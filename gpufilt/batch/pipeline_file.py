@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpufilt.batch import syntax
-from gpufilt.batch.arguments import FileArgument, fingerprint, is_data
+from gpufilt.batch.arguments import FileArgument, NamedFootprint, fingerprint, is_data
 from gpufilt.batch.steps import Step, find_step, is_operation, parse_step, step_from_settings
 from gpufilt.core import checks
 
@@ -152,6 +152,8 @@ def _read_value(name: str, value: Any) -> Any:
 def _toml(value: Any, folder: Path) -> str:
     if isinstance(value, FileArgument):
         value = _relative(value.absolute, folder)
+    if isinstance(value, NamedFootprint):
+        value = value.text
     if isinstance(value, np.ndarray):
         return f'{{ dtype = "{value.dtype.name}", values = {_toml(value.tolist(), folder)} }}'
     if isinstance(value, tuple | list):

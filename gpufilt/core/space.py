@@ -22,6 +22,7 @@ _PER_AXIS = (
     "low_sigma",
     "high_sigma",
     "sigma_spatial",
+    "order",
     "tiles",
     "spacing",
     "mode",

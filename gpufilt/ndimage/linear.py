@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
+from gpufilt.filters.ridges.bells import bell_weights
 from gpufilt.ndimage.arguments import Span, array_spans, box_spans, chosen_axes, each, one_axis
 from gpufilt.ndimage.arrays import Output, by_parts, check_cval, joined, on_any_array, on_host
 from gpufilt.ndimage.sums import Line, along_lines, correlated
@@ -145,23 +146,7 @@ def _bell(axis: int, sigma: Any, order: int, mode: Any, truncate: float, radius:
     if order < 0:
         raise ValueError(f"order must be non-negative, not {order}")
     span = Span.of(axis, 2 * int(radius) + 1, 0, mode)
-    return Line(span, _bell_weights(sigma * sigma, operator.index(order), int(radius)))
-
-
-@functools.lru_cache(maxsize=64, typed=True)
-def _bell_weights(variance: float, order: int, radius: int) -> np.ndarray[Any, Any]:
-    """A sampled Gaussian that sums to 1, or a derivative of it, as correlation takes it."""
-    x = np.arange(radius, -radius - 1, -1)
-    if variance == 0:
-        return (x == 0) * float(order == 0)
-    bell = np.exp(-0.5 / variance * x**2)
-    # The derivative of p(x) times the bell is p'(x) - x p(x) / variance times the bell.
-    factor = np.eye(1, order + 1)[0]
-    for _ in range(order):
-        slopes = np.append(factor[1:] * np.arange(1, order + 1), 0)
-        factor = slopes + np.append(0, factor[:-1]) * (1 / -variance)
-    polynomial = np.power.outer(x.astype(np.float64), np.arange(order + 1)) @ factor
-    return polynomial * (bell / bell[::-1].sum())
+    return Line(span, bell_weights(sigma * sigma, operator.index(order), int(radius)))
 
 
 @on_any_array

@@ -1,8 +1,8 @@
-"""Thresholds, given or found by Otsu's method."""
+"""Thresholds, given or found in the histogram."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library
-from gpufilt.core.dtypes import FLOAT64, limits, same_result, working
+from gpufilt.core.dtypes import FLOAT64, DType, limits, same_result, working
 from gpufilt.core.greyscale import GreyScale, ValueRange
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import Arguments, after_statistics
@@ -18,31 +18,19 @@ from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.engine.statistics import Known, Reduction, Statistics, pixels_of, run_statistics
-from gpufilt.filters.tone import binning, curves
+from gpufilt.filters.thresholds.local import TOPIC
+from gpufilt.filters.thresholds.splits import SPLITS, Method, otsu
+from gpufilt.filters.tone import binning
 from gpufilt.filters.tone.binning import Binning, find_binning, sorted_planes
 from gpufilt.filters.tone.curves import Curve, Maths, PointCall
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, where
 
-_TIE = 1 - 2e-15  # the variances of an exact tie may differ in their last bits
+_LI_BINS = 2**16  # Li's method is defined on the values themselves
 
 
-def _best_split(levels: Array, counts: Array) -> Array:
-    """The first index along the last axis up to which the darker class should go."""
-    xp = library(counts)
-    weights = xp.cumsum(counts, axis=-1)
-    total = weights[..., -1:]
-    # About an integer near the mean, the sums are exact and their difference does not cancel.
-    middle = (counts * levels).sum(axis=-1, keepdims=True) // xp.maximum(total, 1)
-    sums = xp.cumsum(counts * (levels - middle), axis=-1).astype(np.float64)
-    weights = weights.astype(np.float64)
-    spread = (sums[..., -1:] * weights - total * sums) ** 2
-    variances = xp.where(weights > 0, spread / xp.maximum(weights * (total - weights), 1), -1)
-    return (variances >= variances.max(axis=-1, keepdims=True) * _TIE).argmax(axis=-1)
-
-
-def _from_counts(bins: Binning, counts: Array, known: Known) -> Known:
-    level = _best_split(library(counts).arange(bins.levels), counts)
+def _from_counts(method: Method, bins: Binning, counts: Array, known: Known) -> Known:
+    level = SPLITS[method](counts)
     if not bins.floating:
         return {"result": bins.integers(level)}
     edge = binning.along_range(bins.ranges(counts, known), (level[..., None] + 1) / bins.levels)
@@ -54,22 +42,26 @@ def _from_pixels(bins: Binning, source: Array, mask: Array, known: Known) -> Arr
     xp = library(source)
     ordered = sorted_planes(bins.to_levels(source, known), mask)
     levels = xp.minimum(ordered, bins.levels).astype(np.int64)
-    best = _best_split(levels, (levels < bins.levels).astype(np.int64))
+    best = otsu((levels < bins.levels).astype(np.int64), levels)
     return bins.integers(xp.take_along_axis(levels, best[..., None], -1)[..., 0])
 
 
-def _otsu_statistics(call: Call, levels: int | None, value_range: ValueRange | None) -> Statistics:
+def _level_statistics(
+    call: Call, method: Method, levels: int | None, value_range: ValueRange | None
+) -> Statistics:
+    if method == "li" and call.dtype.kind == "f" and levels is None:
+        levels = _LI_BINS
     bins = find_binning(call.dtype, levels, value_range)
 
     def shortcut(statistics: Statistics, source: Array) -> Statistics:
-        if not bins.outnumbers(pixels_of(source)):
+        if method != "otsu" or not bins.outnumbers(pixels_of(source)):
             return statistics
         by_sorting = Reduction(partial(_from_pixels, bins), lambda found, _: {"result": found})
         return statistics._replace(reductions=(by_sorting,), plane_bytes=64 * pixels_of(source))
 
     dtype = FLOAT64 if bins.floating else call.dtype
-    reductions = bins.reductions(partial(_from_counts, bins))
-    return Statistics(reductions, 64 * bins.levels, dtype, bins.scale, shortcut=shortcut)
+    reductions = bins.reductions(partial(_from_counts, method, bins))
+    return Statistics(reductions, 96 * bins.levels, dtype, bins.scale, shortcut=shortcut)
 
 
 def _above(inputs: Sequence[Value], result: str) -> Value:
@@ -79,13 +71,7 @@ def _above(inputs: Sequence[Value], result: str) -> Value:
     return where(x.is_nan(), x.saturate(result), split) if x.dtype.kind == "f" else split
 
 
-def _threshold_statistics(
-    call: Call, levels: int | None, value_range: ValueRange | None, dtype: DTypeLike | None
-) -> Statistics:
-    statistics, result_type = (
-        _otsu_statistics(call, levels, value_range),
-        same_result(call.dtype, dtype),
-    )
+def _threshold_statistics(statistics: Statistics, result_type: DType) -> Statistics:
     ends = list((statistics.scale or GreyScale(0.0, 1.0))[:2])
     if result_type.kind != "f":
         least, most = limits(result_type)
@@ -106,10 +92,10 @@ def _threshold_reach(arguments: Arguments) -> Reach | None:
     return None if isinstance(arguments["level"], str) else Reach()
 
 
-@operation(curves.TOPIC, "same", _threshold_reach, {"level": "otsu"})
+@operation(TOPIC, "same", _threshold_reach, {"level": "otsu"})
 def threshold(
     images: Array,
-    level: float | Literal["otsu"],
+    level: float | Method,
     *,
     absolute: bool | None = None,
     mask: Array = None,
@@ -125,13 +111,13 @@ def threshold(
     Parameters
     ----------
     mask : array, optional
-        For 'otsu', only its true pixels are counted. It has the shape of one image, or the
+        For a method, only its true pixels are counted. It has the shape of one image, or the
         images', with or without channels.
-    level : float or 'otsu'
+    level : float, or {'otsu', 'li', 'yen', 'triangle', 'isodata'}
         It counts from the bottom of the grey scale: in int16, the pixel value 0 is level 32768.
-        With 'otsu', each image and channel is white above its own `otsu_threshold`.
+        With a method, each image and channel is white above its own `find_threshold`.
     levels : int, optional
-        The number of grey levels, such as 4096 for 12-bit data. For floats, Otsu's bins.
+        The number of grey levels, such as 4096 for 12-bit data. For floats, a method's bins.
 
     Examples
     --------
@@ -139,16 +125,19 @@ def threshold(
     array([[  0,   0, 255, 255]], dtype=uint8)
     """
     if isinstance(level, str):
-        checks.choice("level, if it is no number,", level, ("otsu",))
+        checks.choice("level, if it is no number,", level, SPLITS)
         checks.flag("absolute", absolute is not None and absolute)
         call = Call(images, channel_axis, out, axes=spatial_dims, flat=True)
-        return run_statistics(_threshold_statistics(call, levels, value_range, dtype), call, mask)
+        found = _level_statistics(call, level, levels, value_range)
+        return run_statistics(
+            _threshold_statistics(found, same_result(call.dtype, dtype)), call, mask
+        )
     point = PointCall(images, levels, value_range, dtype, channel_axis, out, spatial_dims)
     point.choose_origin(absolute, "level and the result")
     return point.apply(Curve(_at_least, (point.level("level", level), point.top, point.bottom)))
 
 
-@operation(binning.TOPIC, "other", after_statistics)
+@operation(TOPIC, "other", after_statistics)
 @binning.on_histograms
 def otsu_threshold(
     images: Array,
@@ -174,4 +163,38 @@ def otsu_threshold(
     20
     """
     call = Call(images, channel_axis, axes=spatial_dims, flat=True)
-    return run_statistics(_otsu_statistics(call, levels, value_range), call, mask)
+    return run_statistics(_level_statistics(call, "otsu", levels, value_range), call, mask)
+
+
+@operation(TOPIC, "other", after_statistics, {"method": "li"})
+@binning.on_histograms
+def find_threshold(
+    images: Array,
+    method: Method = "otsu",
+    *,
+    mask: Array = None,
+    levels: int | None = None,
+    value_range: ValueRange | None = None,
+    spatial_dims: int | None = None,
+    channel_axis: ChannelAxis = "auto",
+) -> Array:
+    """The pixel value t above which `threshold` makes pixels white, for each image and channel.
+
+    For a constant image it is its value. For floats it is a bin's upper edge, as float64.
+
+    Parameters
+    ----------
+    method : {'otsu', 'li', 'yen', 'triangle', 'isodata'}
+        The greatest variance between the classes (Otsu, 1979); the least cross-entropy (Li and Tam,
+        1998), for which floats get 65,536 bins; the greatest correlation (Yen, Chang and Chang,
+        1995); the foot of the histogram's peak (Zack, Rogers and Latt, 1977); or halfway between
+        the classes' means (Ridler and Calvard, 1978).
+
+    Examples
+    --------
+    >>> int(gf.find_threshold(np.array([[10, 20, 200, 210]], np.uint8), "isodata"))
+    110
+    """
+    call = Call(images, channel_axis, axes=spatial_dims, flat=True)
+    method = checks.choice("method", method, SPLITS)
+    return run_statistics(_level_statistics(call, method, levels, value_range), call, mask)

@@ -1,0 +1,1 @@
+"""Uneven light and backgrounds."""

@@ -1,0 +1,1 @@
+"""Black and white: by one level, by local ones, and for scanned pages."""
