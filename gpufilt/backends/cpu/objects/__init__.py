@@ -1,0 +1,1 @@
+"""Components, their totals and envelopes on the CPU."""
