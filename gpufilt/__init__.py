@@ -58,6 +58,12 @@ _NAMES = {
     "filters.noise.models": (
         "add_film_grain add_noise add_periodic_noise add_sensor_noise multiply_noise"
     ),
+    "filters.light.paraboloid": "subtract_background",
+    "filters.objects.distances": "distance_transform",
+    "filters.objects.labelling": "fill_holes label remove_small_objects",
+    "filters.objects.measuring": "measure",
+    "filters.rank.majority": "majority",
+    "filters.ridges.canny": "canny",
     "filters.projection": "project",
     "filters.quality.errors": "mse psnr snr",
     "filters.quality.similarity": "ssim",

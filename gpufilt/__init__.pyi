@@ -32,6 +32,7 @@ from gpufilt.filters.frequency.filtering import (
 from gpufilt.filters.frequency.restoration import degrade, inverse_filter, wiener
 from gpufilt.filters.frequency.spectra import spectrum
 from gpufilt.filters.light.ball import rolling_ball
+from gpufilt.filters.light.paraboloid import subtract_background
 from gpufilt.filters.linear.convolution import convolve, correlate
 from gpufilt.filters.linear.edges import (
     gradient,
@@ -71,7 +72,10 @@ from gpufilt.filters.noise.models import (
     add_sensor_noise,
     multiply_noise,
 )
-from gpufilt.filters.projection import project as project
+from gpufilt.filters.objects.distances import distance_transform
+from gpufilt.filters.objects.labelling import fill_holes, label, remove_small_objects
+from gpufilt.filters.objects.measuring import measure
+from gpufilt.filters.projection import project
 from gpufilt.filters.quality.errors import mse, psnr, snr
 from gpufilt.filters.quality.similarity import ssim
 from gpufilt.filters.rank.adaptive_median import adaptive_median
@@ -83,10 +87,12 @@ from gpufilt.filters.rank.directional import (
     min_median,
     multistage_median,
 )
+from gpufilt.filters.rank.majority import majority
 from gpufilt.filters.rank.operations import median, percentile, rank
 from gpufilt.filters.rank.trimmed_mean import trimmed_mean
 from gpufilt.filters.rank.vector_median import vector_median
 from gpufilt.filters.repetition import iterate, root
+from gpufilt.filters.ridges.canny import canny
 from gpufilt.filters.ridges.derivatives import gaussian_derivative, gaussian_laplace
 from gpufilt.filters.ridges.hessian import hessian_eigenvalues
 from gpufilt.filters.ridges.tubes import ridges
@@ -111,6 +117,7 @@ from gpufilt.filters.tone.stretching import rescale
 from gpufilt.io import Image, ImageFileError, read_image, write_image
 
 __version__: str
+
 __all__ = [
     "Image",
     "ImageFileError",
@@ -126,6 +133,7 @@ __all__ = [
     "bit_plane",
     "black_hat",
     "bm3d",
+    "canny",
     "clahe",
     "closing",
     "contraharmonic_mean",
@@ -139,6 +147,7 @@ __all__ = [
     "diagnose",
     "difference_of_gaussians",
     "directional_median",
+    "distance_transform",
     "enhance_local",
     "equalize",
     "estimate_transfer",
@@ -149,6 +158,7 @@ __all__ = [
     "fft_laplacian",
     "fft_lowpass",
     "fft_notch",
+    "fill_holes",
     "find_periodic_noise",
     "find_threshold",
     "fit_noise",
@@ -176,6 +186,7 @@ __all__ = [
     "inverse_filter",
     "iterate",
     "keep_bits",
+    "label",
     "laplacian",
     "linear",
     "local_equalize",
@@ -183,11 +194,13 @@ __all__ = [
     "local_variance",
     "log_transform",
     "lookup",
+    "majority",
     "masks",
     "match_histogram",
     "max_median",
     "maximum",
     "mean",
+    "measure",
     "median",
     "midpoint",
     "min_median",
@@ -217,6 +230,7 @@ __all__ = [
     "remove_impulses",
     "remove_outliers",
     "remove_periodic_noise",
+    "remove_small_objects",
     "rescale",
     "richardson_lucy",
     "ridges",
@@ -230,6 +244,7 @@ __all__ = [
     "spectrum",
     "ssim",
     "stencil",
+    "subtract_background",
     "threshold",
     "to_device",
     "top_hat",

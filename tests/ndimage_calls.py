@@ -12,7 +12,8 @@ from gpufilt import ndimage
 
 MODES = ["reflect", "mirror", "nearest", "wrap", "constant"]
 DTYPES = ["uint8", "int16", "uint16", "uint32", "int64", "float32", "float64"]
-NAMES = [name for name in ndimage.__all__ if not ("generic" in name or "structure" in name)]
+_WITHOUT_WINDOWS = ("generic", "structure", "label", "fill_holes", "distance")
+NAMES = [name for name in ndimage.__all__ if not any(word in name for word in _WITHOUT_WINDOWS)]
 LINEAR = ("corr", "conv", "gauss", "uniform", "sobel", "prewitt", "laplace")
 
 

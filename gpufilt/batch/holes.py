@@ -18,6 +18,7 @@ from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Outline
 from gpufilt.engine.pieces import InPieces
 from gpufilt.engine.statistics import Statistics, align_mask, spanned_axes
+from gpufilt.filters.objects.marks import TOPIC as OBJECTS
 from gpufilt.io import Part
 from gpufilt.io.nodata import filled
 
@@ -75,6 +76,8 @@ def _masked(
         return images, step.with_arguments(
             mask=_countable(mask, layout) if step.reach is None else mask
         )
+    if step.operation and step.operation.topic == OBJECTS and step.reach is None:
+        return xp.where(mask, images, images.dtype.type(0)), step  # A filling would join objects.
     if step.takes_masked and not has_window:
         return images, step
     distance = None if step.reach is None or step.wraps else step.reach.farthest

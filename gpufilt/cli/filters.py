@@ -20,6 +20,8 @@ _RESULTS = {
     "exact": "The result has the input's type, and holds values that are picked or mapped exactly.",
     "same": "The result is rounded and saturated to the input's type.",
     "float": "The result is floating point: write it as TIFF, or follow it with rescale.",
+    "bool": "The result is black and white, with one bit for each pixel.",
+    "int32": "The result is 32-bit integers: write it as TIFF or NPY.",
 }
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 

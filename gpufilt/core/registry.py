@@ -13,7 +13,7 @@ Arguments: TypeAlias = Mapping[str, Any]
 ReachOf: TypeAlias = Callable[[Arguments], Reach | None]
 """Given every argument, what an output pixel depends on; None for the whole image."""
 
-Result: TypeAlias = Literal["exact", "same", "float", "other"]
+Result: TypeAlias = Literal["exact", "same", "float", "bool", "int32", "other"]
 """The result type of an image-to-image operation; "other" for all that returns something else."""
 
 

@@ -41,6 +41,7 @@ from gpufilt.ndimage.linear import (
     uniform_filter,
     uniform_filter1d,
 )
+from gpufilt.ndimage.objects import binary_fill_holes, distance_transform_edt, label
 from gpufilt.ndimage.order import (
     maximum_filter,
     maximum_filter1d,
@@ -55,12 +56,14 @@ __all__ = [
     "binary_closing",
     "binary_dilation",
     "binary_erosion",
+    "binary_fill_holes",
     "binary_opening",
     "black_tophat",
     "convolve",
     "convolve1d",
     "correlate",
     "correlate1d",
+    "distance_transform_edt",
     "fourier_gaussian",
     "fourier_shift",
     "fourier_uniform",
@@ -76,6 +79,7 @@ __all__ = [
     "grey_erosion",
     "grey_opening",
     "iterate_structure",
+    "label",
     "laplace",
     "maximum_filter",
     "maximum_filter1d",

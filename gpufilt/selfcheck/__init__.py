@@ -35,6 +35,8 @@ class Check(NamedTuple):
         batch = sample_images(self.dtype, self.setting.shape)
         if self.setting.is_rough:
             _roughen(batch)
+        if self.operation.topic == "Objects":
+            batch[batch < np.nanmedian(batch)] = 0  # their background
         return batch if self.operation.subject == "images" or self.operation.own else batch[0]
 
     def arguments(self) -> dict[str, Any]:
@@ -50,7 +52,8 @@ class Check(NamedTuple):
 
     def fault_on(self, device: str) -> str | None:
         """What is wrong with the result on ``device``, if anything is."""
-        images, is_exact = self.images(), self.operation.result == "exact" or self.setting.is_exact
+        images = self.images()
+        is_exact = self.operation.result in ("exact", "bool", "int32") or self.setting.is_exact
         try:
             for mode in self.setting.modes or [None]:
                 border = {"mode": mode, "cval": 7} if mode else {}

@@ -155,6 +155,11 @@ BEYOND_EXAMPLES: list[tuple[str, str, Arguments, Setting]] = [
         {"noise_sigma": 0.1, "spatial_dims": 3},
         Setting((1, 3, 24, 28, 1)),
     ),
+    # Objects and envelopes.
+    ("label", "uint8", {"connectivity": 2}, Setting(_WIDE)),
+    ("label", "uint8", {"connectivity": 3, "spatial_dims": 3}, Setting(_VOLUME)),
+    ("distance_transform", "uint8", {"spacing": (40, 1)}, Setting((1, 2, 6200, 1))),
+    ("measure", "uint8", {"image": np.random.default_rng(0).normal(size=SHAPE[1:])}, Setting()),
     # The vector median.
     ("vector_median", "float32", {"size": (3, 5)}, _rough(modes=("wrap", "constant"))),
     ("vector_median", "uint16", {"footprint": _DISK[:3, 4:8], "norm": 1}, _rough()),

@@ -65,10 +65,16 @@ def test_result_type_and_out(backend, name, sweep_dtype):
     assert expected.shape == images.shape
     if check.operation.result == "float":
         assert expected.dtype.kind == "f"
+    elif check.operation.result in ("bool", "int32"):
+        assert expected.dtype == check.operation.result
     elif name != "lookup":
         assert expected.dtype == images.dtype
     source = gf.to_device(images.copy(), backend.device)
-    out = source if expected.dtype == images.dtype else gf.to_device(expected * 0, backend.device)
+    out = (
+        source
+        if expected.dtype == images.dtype
+        else gf.to_device(np.zeros_like(expected), backend.device)
+    )
     assert check._replace(changes={"out": out}).run(source) is out
     assert_agree(check, backend.get(out), expected)
 
@@ -104,7 +110,7 @@ def test_tiny_and_extreme_images(backend, name, sweep_dtype):
     ends = np.where(images[:, :6, :5] > np.median(images), images.max(), images.min())
     for tiny in (images[:1, :1, :1], ends, np.full_like(ends, images.max()), np.zeros_like(ends)):
         expected = check.run(tiny)
-        assert np.isfinite(expected).all()
+        assert np.isfinite(expected).all() or (name == "distance_transform" and tiny.any())
         actual = backend.get(check.run(backend.put(tiny)))
         if name == "difference_of_gaussians" and sweep_dtype != "uint8":
             # Its two blurs cancel to their rounding, which is relative to the input.

@@ -17,7 +17,8 @@ from tests.support import ROOT, assert_same
 
 def test_scipys_own_tests_pass_but_for_those_that_the_manual_lists(tmp_path):
     report = tmp_path / "outcomes.json"
-    modules = [f"scipy.ndimage.tests.test_{name}" for name in ("filters", "morphology", "fourier")]
+    topics = "filters", "morphology", "fourier", "measurements"
+    modules = [f"scipy.ndimage.tests.test_{name}" for name in topics]
     command = [sys.executable, "-m", "pytest", "-p", "tests.scipy_swap", "-c", os.devnull, "-q"]
     # Or pytest lists every folder above SciPy's, where other processes' files come and go.
     command += [f"--{name}={Path(scipy.__file__).parent}" for name in ("rootdir", "confcutdir")]

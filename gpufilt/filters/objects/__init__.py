@@ -1,0 +1,1 @@
+"""Objects: labelling, cleaning and measuring them, and distances."""

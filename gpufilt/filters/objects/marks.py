@@ -1,0 +1,77 @@
+"""Foreground and background, as the primitives for objects take them."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpufilt.backends.primitives.objects import Adjacency
+from gpufilt.backends.primitives.programs import run_pixels
+from gpufilt.core import checks
+from gpufilt.core.arrays import Array, clean, empty
+from gpufilt.core.dtypes import DType
+from gpufilt.engine.call import Call
+from gpufilt.lang.pixel import PixelProgram
+from gpufilt.lang.values import Value
+
+TOPIC = "Objects"
+
+
+def run_on_planes(call: Call, compute: Callable[[Array, Array], None], dtype: DType) -> Array:
+    """``Call.run_whole``, with each channel as an image of its own and no axis for channels."""
+    return call.run_whole(functools.partial(on_planes, compute), dtype)
+
+
+def on_planes(compute: Callable[[Array, Array], None], source: Array, result: Array) -> None:
+    if source.shape[-1] == 1:
+        compute(source.reshape(source.shape[:-1]), result.reshape(result.shape[:-1]))
+        return
+    order = (source.ndim - 1, *range(source.ndim - 1))
+    planes = clean(source.transpose(order))
+    found = empty(source, planes.shape, result.dtype)
+    compute(*(array.reshape(-1, *source.shape[1:-1]) for array in (planes, found)))
+    result.transpose(order)[...] = found
+
+
+def map_pixels(
+    inputs: Sequence[Array], out: Array, program: PixelProgram, parameters: Sequence[float] = ()
+) -> Array:
+    """``run_pixels`` on clean arrays of any one shape; returns ``out``."""
+    flat = [array.reshape(1, -1, out.shape[-1], 1) for array in (out, *inputs)]
+    run_pixels(flat[1:], flat[0], program, parameters)
+    return out
+
+
+def is_zero(pixel: Value) -> Value:
+    """By its key, as a GPU would take a denormal for zero. That of -0 is -1."""
+    key = pixel.ordinal()
+    return (key == 0) | (key == -1) if pixel.dtype.kind == "f" else key == 0
+
+
+def _marked(inputs: Sequence[Value], dark: bool) -> Value:
+    return is_zero(inputs[0]) if dark else ~is_zero(inputs[0])
+
+
+def marks_of(planes: Array, dark: bool = False) -> Array:
+    """uint8 that is non-zero in the foreground, and may be the input; or 1 in the background."""
+    if planes.itemsize == 1 and not dark:
+        return planes.view(np.uint8)
+    return map_pixels(
+        [planes], empty(planes, planes.shape, np.uint8), PixelProgram(_marked, (dark,))
+    )
+
+
+def as_lines(planes: Array) -> Array:
+    return planes.reshape(len(planes), math.prod(planes.shape[1:-1]), planes.shape[-1])
+
+
+def parse_connectivity(connectivity: int, axes: int) -> int:
+    return checks.integer("connectivity", connectivity, 1, axes)
+
+
+@functools.lru_cache(maxsize=64)
+def adjacency(sides: tuple[int, ...], connectivity: int) -> Adjacency:
+    """Pixels touch if they differ by one on up to ``connectivity`` axes."""
+    moved = abs(np.indices((3,) * len(sides)) - 1).sum(0)
+    return Adjacency.of(moved <= connectivity, sides)
