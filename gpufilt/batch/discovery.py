@@ -76,6 +76,21 @@ def make_plan(inputs: Sequence[str], output: str, format: str | None, merges: bo
     finder = _Finder(plan)
     for text in inputs:
         finder.add(text)
+    return _unless_empty(plan, inputs)
+
+
+def find_inputs(inputs: Sequence[str]) -> Plan:
+    """The files alone, for work that writes no image for each."""
+    if not all(inputs):
+        raise ValueError("an input may not be empty text")
+    plan = Plan(Path(os.devnull), None)
+    for text in inputs:
+        _Finder(plan).add(text)
+    plan.tasks = list({os.path.realpath(task.source): task for task in plan.tasks}.values())
+    return _unless_empty(plan, inputs)
+
+
+def _unless_empty(plan: Plan, inputs: Sequence[str]) -> Plan:
     if not plan.tasks and not plan.unreadable:
         passed = f" (passed over: {describe_counts(plan.passed_over)})" if plan.passed_over else ""
         if known := [reason for reason in plan.passed_over if ";" in reason]:
