@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
+from gpufilt.backends.caches import clear_caches
 
 ROOT = Path(__file__).parents[1]
 os.environ.setdefault("GPUFILT_CACHE_DIR", str(ROOT / ".cache" / "cpu"))
@@ -86,8 +87,9 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def _usual_threads():
-    """A count that one test has set must not reach the next."""
+    """Neither a count of threads nor a replay may reach the next test."""
     yield
+    clear_caches()
     gf.set_num_threads(None)
 
 

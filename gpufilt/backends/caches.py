@@ -11,7 +11,7 @@ from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.sketches import Sketch
 
 _Item = TypeVar("_Item")
-_caches: list["DeviceCache[Any]"] = []
+_caches: list["DeviceCache[Any] | dict[Any, Any]"] = []
 
 
 class DeviceCache(Generic[_Item]):
@@ -54,6 +54,10 @@ class DeviceCache(Generic[_Item]):
 
 def _bytes(items: Iterable[object]) -> int:
     return sum(getattr(item, "nbytes", 0) for item in items)
+
+
+def cleared_with_caches(items: dict[Any, Any]) -> None:
+    _caches.append(items)
 
 
 def clear_caches() -> None:

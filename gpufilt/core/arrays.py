@@ -20,7 +20,9 @@ USED_GPUS: set[int] = set()
 
 
 def on_gpu(array: object) -> bool:
-    return type(array) is not np.ndarray and (type(array) is Sketch or bool(is_cupy_array(array)))
+    if type(array) is np.ndarray:
+        return False
+    return array.device is not None if type(array) is Sketch else bool(is_cupy_array(array))
 
 
 def namespace(array: Array) -> ModuleType:
@@ -56,6 +58,13 @@ def empty(like: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 def upload(like: Array, values: np.ndarray[Any, Any]) -> Array:
     """Host ``values`` as a clean array of the same kind as ``like``."""
     return library(like).asarray(clean(plain_bools(values)))
+
+
+def frozen(values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """A read-only copy: the one kind of table that a replay on the CPU may keep."""
+    table = values.copy()
+    table.flags.writeable = False
+    return table
 
 
 def misalignment(array: Array) -> int:

@@ -1,10 +1,11 @@
-"""Stand-ins for GPU arrays, on which an operation is rehearsed to find out what it launches.
+"""Stand-ins for arrays, on which an operation is rehearsed to find out what it launches.
 
 A sketch has a shape and a type but no values. It can be reshaped and handed to a kernel, and all
 else raises ``NotReplayableError``. So a rehearsal that ends has seen everything that the call does.
 """
 
 import sys
+from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any, NamedTuple, NoReturn
 
@@ -28,20 +29,24 @@ class Recorded(NamedTuple):
 
 
 class Rehearsal:
-    """It also stands for CuPy, in as far as it makes arrays."""
+    """It also stands for CuPy or NumPy, in as far as they make arrays.
+
+    On the CPU the device is None, and a launch is a function that takes the list of buffers.
+    """
 
     def __init__(self, device: Any) -> None:
-        self.device, self.launches = device, list[Recorded]()
+        self.device, self.launches = device, list[Any]()
         self.buffers: list[Sketch] = []
 
     def _new(self, origin: Any, shape: Any, dtype: Any, skew: int = 0) -> "Sketch":
-        """``origin`` is a constant array, the name of CuPy's function that makes it, or None."""
+        """``origin`` is a constant array, the name of the function that makes it, or None."""
         form = np.broadcast_to(np.empty((), dtype), shape)
         self.buffers.append(Sketch(self, len(self.buffers), form, origin, skew))
         return self.buffers[-1]
 
     def given(self, array: Any) -> "Sketch":
-        return self._new(None, array.shape, array.dtype, array.data.ptr % 16)
+        skew = 0 if self.device is None else array.data.ptr % 16
+        return self._new(None, array.shape, array.dtype, skew)
 
     def empty(self, shape: Any, dtype: Any) -> "Sketch":
         return self._new("empty", shape, dtype)
@@ -52,16 +57,21 @@ class Rehearsal:
     def asarray(self, values: np.ndarray[Any, Any]) -> "Sketch":
         if type(values) is not np.ndarray:
             _refuse()
-        return self._new(sys.modules["cupy"].asarray(values), values.shape, values.dtype)
+        held = values.copy() if self.device is None else sys.modules["cupy"].asarray(values)
+        return self._new(held, values.shape, values.dtype)
 
     def may_share_memory(self, one: "Sketch", other: "Sketch") -> bool:
         return one.whole() == other.whole()
 
 
+on_host: ContextVar[Rehearsal | None] = ContextVar("on_host", default=None)
+"""The rehearsal that the CPU's launches go to."""
+
+
 class Sketch:
     """All of buffer ``number`` in C order; without one, a view of which only the shape is known."""
 
-    flags = SimpleNamespace(c_contiguous=True)
+    flags = SimpleNamespace(c_contiguous=True, aligned=True)
 
     def __init__(self, rehearsal: Rehearsal, number: int | None, form: Any, origin: Any, skew: int):
         self.rehearsal, self._number, self._form = rehearsal, number, form

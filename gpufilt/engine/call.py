@@ -74,13 +74,6 @@ class Call:
         if flat:
             self.layout = self.layout.flat()
 
-    def with_images(self, images: Array) -> "Call":
-        """The same call on other images of that shape and dtype."""
-        call = object.__new__(Call)
-        call.axes, call.dtype, call.layout = self.axes, self.dtype, self.layout
-        call.images, call.out, call.is_outline = images, None, False
-        return call
-
     def planes(self, array: Array = None) -> Array:
         """The images, or another array of their shape, as primitives take them."""
         dtype = working(self.dtype if array is None else supported(array.dtype, "images"))

@@ -10,22 +10,20 @@ from array_api_compat import is_dask_array
 
 from gpufilt.core import tensors
 from gpufilt.core.arrays import device_of, on_gpu
-from gpufilt.core.dtypes import DType
-from gpufilt.core.forcing import forced
 from gpufilt.core.interchange import adopt, hand_back, is_labelled, is_masked, lazily_if_stored
-from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result, one_window
+from gpufilt.core.registry import REGISTERED, Arguments, Operation, ReachOf, Result
+from gpufilt.core.sketches import Sketch
 from gpufilt.core.space import spatial_dims_of
-from gpufilt.engine.call import Call, Outline
+from gpufilt.engine.call import Outline
 from gpufilt.engine.foreign import call_on_bfloat16, call_on_labelled
 from gpufilt.engine.masked_arrays import call_on_masked
-from gpufilt.engine.replay import replayed
+from gpufilt.engine.replay import replayed, replayed_on_host
 from gpufilt.engine.shared_docs import with_shared_parameters
-from gpufilt.engine.stage import Stage
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-_PLAIN = (np.ndarray, Outline)
+_PLAIN = (np.ndarray, Outline, Sketch)
 _SCALARS = frozenset((int, float, str, bool, type(None)))
 _LAZY = "gpufilt.batch.lazy"  # by name: it lies in a layer above this one, and imports Dask
 
@@ -46,16 +44,20 @@ def operation(
         positional = names[: code.co_argcount]
         position = names.index("images") if "images" in names else 0
         takes_volumes = "spatial_dims" in names
-        picks = result == "exact" and reach is one_window and names[:2] == ("images", "size")
+        is_replayed = position == 0 and _is_repeatable(function)
 
         @functools.wraps(function)
         def public(*arguments: Any, **keywords: Any) -> Any:
-            if picks and arguments and len(arguments) + len(keywords) == 2:
-                # The fastest filters, called in the usual way, would spend a tenth on their checks.
-                images, size = arguments[0], keywords.get("size") if keywords else arguments[1]
-                if type(images) is np.ndarray and type(size) is int:
-                    call, stage = _planned(function, images.shape, images.dtype, size, forced())
-                    return call.with_images(images).run(stage)
+            is_usual = arguments and type(arguments[0]) is np.ndarray and "out" not in keywords
+            if not (is_replayed and is_usual):
+                return checked(arguments, keywords)
+            rest = arguments[1:]
+            others = (len(rest), *rest, *keywords, *keywords.values())
+            return replayed_on_host(
+                lambda images: checked((images, *rest), keywords), arguments[0], function, others
+            )
+
+        def checked(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
             if not _are_scalars(arguments[position + 1 :], keywords):
                 arguments = (
                     *arguments[: position + 1],
@@ -82,14 +84,9 @@ def operation(
     return register
 
 
-@functools.lru_cache(maxsize=256)
-def _planned(
-    function: Callable[..., Any], shape: tuple[int, ...], dtype: DType, size: int, forcing: Any
-) -> tuple[Call, Stage]:
-    plan = function(Outline(np.empty(0), shape, dtype), size)
-    call = Call(np.broadcast_to(np.empty((), dtype), shape), None)
-    call.layout = plan.layout
-    return call, plan.work
+def _is_repeatable(function: Callable[..., Any]) -> bool:
+    """Noise depends on more than the arguments: a fresh seed, and the place in a larger array."""
+    return "seed" not in function.__code__.co_varnames
 
 
 def _are_scalars(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> bool:
@@ -132,9 +129,15 @@ def call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str
         named["out"] = adopt(out, "out")
     with device_of(images):
         named[entry.subject] = images
-        # Noise depends on more than the arguments: a fresh seed, and the place in a larger array.
-        replays = on_gpu(images) and "seed" not in function.__code__.co_varnames
-        result = replayed(function, entry.subject, named) if replays else function(**named)
+        if on_gpu(images) and _is_repeatable(function):
+            result = replayed(function, entry.subject, named)
+        elif type(images) is np.ndarray and out is None and _is_repeatable(function):
+            others = [item for item in named.items() if item[0] != entry.subject]
+            result = replayed_on_host(
+                lambda x: function(**named | {entry.subject: x}), images, function, others
+            )
+        else:
+            result = function(**named)
         if out is None:
             return hand_back(result, original)
         if on_gpu(images):

@@ -1,39 +1,39 @@
-"""Making a warm call on a GPU one cached lookup and its launches.
+"""Making a warm call one cached lookup and its launches.
 
-The first call with some arguments is rehearsed on sketches. If it does nothing but allocate and
-launch, those steps are kept, and every such call only repeats them. Other calls run as they are.
+A call with some arguments is rehearsed on sketches: on a GPU the first time, and on the CPU when it
+comes again. If it does nothing but allocate and launch, those steps are kept, and every such call
+only repeats them. Other calls run as they are.
 """
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt.backends.caches import DeviceCache
-from gpufilt.core.arrays import Array, misalignment, on_gpu
+from gpufilt.backends.caches import DeviceCache, cleared_with_caches
+from gpufilt.core.arrays import Array, is_clean, misalignment, on_gpu
 from gpufilt.core.forcing import forced
 from gpufilt.core.notices import listening
+from gpufilt.core.progress import watched
 from gpufilt.core.regions import placed
-from gpufilt.core.sketches import NotReplayableError, Recorded, Rehearsal, Sketch
+from gpufilt.core.sketches import NotReplayableError, Recorded, Rehearsal, Sketch, on_host
+from gpufilt.core.threads import get_num_threads
 
 _PLAIN = frozenset((int, float, str, bool, type(None), type))
 _LARGEST_KEY_BYTES = 4096
 _MOST_LAUNCHES = 16  # with more, the work outweighs the host's part
 _MOST_SCRATCH_BYTES = 64 << 20  # it is all held at once
-
-
-class _Slot(NamedTuple):
-    buffer: int
-    dtype: Any
-    """What the buffer is viewed as, if that is not its own type."""
+_MOST_HOST_SCRIPTS = 256
+_MOST_HOST_CONSTANT_BYTES = 256 << 10
 
 
 class _Script(NamedTuple):
     constants: list[Array]
     """An entry for each buffer, after those that the caller gives."""
     allocations: list[tuple[int, Callable[..., Array], tuple[int, ...], Any]]
-    launches: list[tuple[Recorded, list[tuple[int, _Slot]]]]
+    launches: list[Callable[[list[Array]], None]]
     result: int
     nbytes: int
 
@@ -41,16 +41,15 @@ class _Script(NamedTuple):
         buffers = given + self.constants
         for number, make, shape, dtype in self.allocations:
             buffers[number] = make(shape, dtype)
-        for (function, grid, block, fixed, shared), slots in self.launches:
-            arguments = list(fixed)
-            for at, (number, dtype) in slots:
-                array = buffers[number]
-                arguments[at] = array if dtype is None else array.reshape(-1).view(dtype)
-            function(grid, block, tuple(arguments), shared_mem=shared)
+        for launch in self.launches:
+            launch(buffers)
         return buffers[self.result]
 
 
 _scripts: DeviceCache[_Script | None] = DeviceCache(256, 64 << 20)
+_host_scripts: dict[Hashable, _Script | bool] = {}
+"""True for a call that has been seen once, and False for one that cannot be replayed."""
+cleared_with_caches(_host_scripts)
 
 
 def replayed(function: Callable[..., Any], subject: str, named: dict[str, Any]) -> Any:
@@ -67,6 +66,26 @@ def replayed(function: Callable[..., Any], subject: str, named: dict[str, Any]) 
     key = function, forced(), *kinds, *others
     script = _scripts.get(images, key, lambda: _rehearsed(function, named, arrays))
     return function(**named) if script is None else script.run([*arrays.values()])
+
+
+def replayed_on_host(
+    run: Callable[[Array], Any], images: Array, function: Hashable, others: Sequence[Any]
+) -> Any:
+    """``run(images)`` for a NumPy array. ``function`` and ``others`` tell calls apart."""
+    if images.dtype.kind == "b" or not is_clean(images):  # the bytes of booleans are looked at
+        return run(images)
+    try:
+        key = function, images.shape, images.dtype, forced(), get_num_threads(), _spelling(others)
+    except NotReplayableError:
+        return run(images)
+    script = _host_scripts.get(key)
+    if script is None:
+        if len(_host_scripts) >= _MOST_HOST_SCRIPTS:
+            _host_scripts.clear()
+        _host_scripts[key] = True
+    elif script is True:
+        script = _host_scripts[key] = _rehearsed_on_host(run, images) or False
+    return script.run([images]) if type(script) is _Script else run(images)
 
 
 def _kind(array: Array, images: Array) -> Hashable:
@@ -95,19 +114,34 @@ def _spelling(value: Any) -> tuple[Any, ...]:
 def _rehearsed(
     function: Callable[..., Any], named: dict[str, Any], arrays: dict[str, Array]
 ) -> _Script | None:
-    rehearsal, warnings = Rehearsal(next(iter(arrays.values())).device), list[str]()
+    rehearsal = Rehearsal(next(iter(arrays.values())).device)
     sketches = {name: rehearsal.given(array) for name, array in arrays.items()}
+    return _watching(rehearsal, partial(function, **named | sketches), sketches.get("out"))
+
+
+def _rehearsed_on_host(run: Callable[[Array], Any], images: Array) -> _Script | None:
+    reports, token = list[float](), on_host.set(rehearsal := Rehearsal(None))
+    try:
+        with watched(reports.append):
+            script = _watching(rehearsal, partial(run, rehearsal.given(images)), None)
+    finally:
+        on_host.reset(token)
+    return None if reports or not script or script.nbytes > _MOST_HOST_CONSTANT_BYTES else script
+
+
+def _watching(rehearsal: Rehearsal, call: Callable[[], Any], out: Sketch | None) -> _Script | None:
+    warnings, given = list[str](), len(rehearsal.buffers)
     try:
         # The key does not hold where a tile lies, so a call that asks for that fails here.
         with listening(warnings.append), placed("a replay may lie anywhere"):
-            result = function(**named | sketches)
-        return None if warnings else _script(rehearsal, result, len(sketches), sketches.get("out"))
+            result = call()
+        return None if warnings else _script(rehearsal, result, given, out)
     except Exception:  # whatever is wrong with the call itself, running it says so best
         return None
 
 
 def _script(rehearsal: Rehearsal, result: Any, given: int, out: Sketch | None) -> _Script:
-    cupy, buffers = sys.modules["cupy"], list(rehearsal.buffers)
+    buffers, xp = list(rehearsal.buffers), np if rehearsal.device is None else sys.modules["cupy"]
     if type(result) is not Sketch or not (result is out or isinstance(result.origin, str)):
         raise NotReplayableError
     buffers[result.whole()] = result
@@ -115,19 +149,29 @@ def _script(rehearsal: Rehearsal, result: Any, given: int, out: Sketch | None) -
     scratch = sum(x.nbytes for _, x in made if x is not result)
     if scratch > _MOST_SCRATCH_BYTES or len(rehearsal.launches) > _MOST_LAUNCHES:
         raise NotReplayableError
-
-    def slot(sketch: Sketch) -> _Slot:
-        own = buffers[sketch.whole()].dtype
-        return _Slot(sketch.whole(), None if sketch.dtype == own else sketch.dtype)
-
-    launches = [
-        (launch, [(at, slot(x)) for at, x in enumerate(launch.arguments) if type(x) is Sketch])
-        for launch in rehearsal.launches
-    ]
     return _Script(
         [x.origin for x in buffers[given:]],
-        [(number, getattr(cupy, x.origin), x.shape, x.dtype) for number, x in made],
-        launches,
+        [(number, getattr(xp, x.origin), x.shape, x.dtype) for number, x in made],
+        [_on_buffers(x, buffers) if type(x) is Recorded else x for x in rehearsal.launches],
         result.whole(),
         sum(x.nbytes for x in buffers[given:] if not isinstance(x.origin, str)),
     )
+
+
+def _on_buffers(launch: Recorded, planned: list[Sketch]) -> Callable[[list[Array]], None]:
+    """A launch on a GPU as a function of the buffers."""
+    function, grid, block, fixed, shared = launch
+    slots = [
+        (at, x.whole(), None if x.dtype == planned[x.whole()].dtype else x.dtype)
+        for at, x in enumerate(fixed)
+        if type(x) is Sketch
+    ]
+
+    def repeat(buffers: list[Array]) -> None:
+        arguments = list(fixed)
+        for at, number, dtype in slots:
+            array = buffers[number]
+            arguments[at] = array if dtype is None else array.reshape(-1).view(dtype)
+        function(grid, block, tuple(arguments), shared_mem=shared)
+
+    return repeat

@@ -1,12 +1,15 @@
-"""A warm call on a GPU repeats its launches, and must never repeat those of another call."""
+"""A warm call repeats its launches, and must never repeat those of another call."""
 
 import numpy as np
 import pytest
 
 import gpufilt as gf
 from gpufilt.core.forcing import force
+from gpufilt.core.progress import report, watched
 from gpufilt.core.regions import Placement, placed, placement
+from gpufilt.core.registry import operations
 from gpufilt.engine import replay
+from gpufilt.selfcheck import Check
 from tests.support import assert_same, random_image
 
 
@@ -104,3 +107,70 @@ def test_tiles_that_differ_only_in_their_place(emulator, rng):
         with placed(Placement((top, 0), (18, 9))):
             found = replay.replayed(by_place, "images", {"images": gf.to_device(image, "cuda:0")})
         assert_same(found.get(), function(image))
+
+
+@pytest.fixture
+def host_scripts():
+    """The scripts that the CPU holds."""
+    gf.free_memory()
+    return lambda: [x for x in replay._host_scripts.values() if not isinstance(x, bool)]
+
+
+@pytest.mark.parametrize("name", [name for name, x in operations().items() if x.is_step])
+def test_a_replay_on_the_cpu_is_the_call(host_scripts, name):
+    check = Check(operations()[name], "uint8")
+    images = check.images()
+    others = images[:, ::-1].copy()
+    expected = check.run(others)
+    check.run(images)
+    if host_scripts():
+        assert_same(check.run(others), expected)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        gf.median,
+        lambda x: gf.median(x, size=21),
+        lambda x: gf.minimum(x, 21),
+        lambda x: gf.gaussian(x, 2),
+        gf.equalize,
+        gf.clahe,
+        gf.stencil(lambda w: w[0, 1]),
+    ],
+)
+def test_the_cpu_replays_a_call_that_comes_again(host_scripts, rng, call):
+    images = random_image(rng, (3, 130, 131), "uint8")
+    expected = call(images)
+    results = [call(image) for image in images]
+    assert len(host_scripts()) == 1
+    assert results[-1].flags.owndata
+    assert_same(np.stack(results), expected)
+
+
+def test_the_cpu_tells_calls_apart(host_scripts, rng):
+    image, weights = abs(random_image(rng, (9, 9), "float32")), np.ones((1, 1))
+    for _ in range(3):
+        for cval in (0.0, -0.0):
+            result = gf.minimum(image, 3, mode="constant", cval=cval)
+            assert np.signbit(result[0, 0]) == np.signbit(cval)
+        for weights[0, 0] in (2, 4):
+            assert_same(gf.correlate(image, weights), image * weights.item())
+        assert_same(gf.median(image.T, 1), image.T)
+        assert_same(gf.median(image, 1), image)
+        with pytest.raises(TypeError, match="size"):
+            gf.median(image, True)
+        with pytest.warns(UserWarning, match="absolute"):
+            gf.linear(np.zeros((9, 9), np.int16), 2)
+
+
+def test_progress_is_reported_each_time(host_scripts, rng):
+    def reporting(images):
+        report(0.5)
+        return gf.median(images)
+
+    shares, image = [], random_image(rng, (9, 9), "uint8")
+    with watched(shares.append):
+        for _ in range(3):
+            replay.replayed_on_host(reporting, image, reporting, ())
+    assert shares == [0.5] * 3

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpufilt.core.arrays import frozen
 from gpufilt.core.windows import Reach, Window
 
 Mask: TypeAlias = np.ndarray[Any, Any]
@@ -45,7 +46,7 @@ def plan_cover(
         start = (row - above, (column - left) * channels)
         parts += [(*start, len(piece), len(known[identity])), *known[identity]]
         pieces += 1
-    return np.concatenate([(pieces,), *parts], dtype=np.int32)
+    return frozen(np.concatenate([(pieces,), *parts], dtype=np.int32))
 
 
 def within(window: Window, shape: tuple[int, ...]) -> Window:

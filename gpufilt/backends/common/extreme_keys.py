@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt.core.arrays import frozen
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, limits
 
@@ -52,4 +53,4 @@ def _coding(dtype: DType, largest: bool, omit_nan: bool, cval: str | None) -> np
     else:
         outside = bits_of(float(cval) if dtype.kind == "f" else int(cval))
     outside_key = wrapped((ordered(outside) ^ flip) + bias)
-    return np.array([flip, negatives, bias, infinity, outside, outside_key, least], key)
+    return frozen(np.array([flip, negatives, bias, infinity, outside, outside_key, least], key))

@@ -267,12 +267,25 @@ def fetch(
     if is_missing or (end - begin) * group < lanes:
         begin = end = count
 
+    def put(at: Any, samples: Any) -> Any:
+        values = to_staged(samples, plane.fill)
+        for target, term in zip(targets, lift(values) if lift else [values], strict=True):
+            store(target, at, splat(term, samples.lanes))
+        return values
+
     def converted(at: Any, lanes: int) -> Any:
         samples = load(row, start * plane.channels + at * stride, lanes * stride)
-        values = to_staged(shuffle(samples, range(0, lanes * stride, stride)), plane.fill)
-        for target, term in zip(targets, lift(values) if lift else [values], strict=True):
-            store(target, at, splat(term, lanes))
-        return values
+        return put(at, shuffle(samples, range(0, lanes * stride, stride)))
+
+    # The usual margins take one vector each, which the row itself then overwrites in part.
+    period = max(_PATTERN_SAMPLES // group, 1)
+    is_usual = stride == 1 and (
+        (plane.modes[-1] == NEAREST) & (max(begin, count - end) <= period) & (end - begin >= period)
+    )
+    if is_usual:
+        for column, at in ((begin, 0), (end - 1, count - period)):
+            pixel = load(row, (start + column) * group, group)
+            put(at * group, shuffle(pixel, [*range(group)] * period))
 
     peak, at = zeros(plane.fill, lanes), begin * group
     if lift is None and stride == 1:
@@ -283,8 +296,7 @@ def fetch(
         peak = maximum(peak, converted(place, lanes))
     has_nan: Any = has_keys and any_lane(peak == greatest(peak))
 
-    period = max(_PATTERN_SAMPLES // group, 1)
-    for side in range(2):
+    for side in range(0 if is_usual else 2):
         low, high = (0, begin) if side == 0 else (end, count)
         # Where a margin repeats one pixel, a pattern is copied in vectors.
         is_beyond = start + high <= 0 or start + low >= plane.shape[-1]

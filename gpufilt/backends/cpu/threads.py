@@ -9,6 +9,7 @@ share them, and a forked child starts its own.
 import ctypes
 import os
 import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,11 @@ from gpufilt.backends.cpu.jit.memory import (
     compare_and_swap,
     pointer_at,
 )
+from gpufilt.backends.cpu.jit.recording import recorded
 from gpufilt.backends.cpu.jit.target import IS_X86
+from gpufilt.backends.cpu.jit.trees import leaves
 from gpufilt.backends.cpu.jit.values import INT32, INT64, as_value, call, cast
+from gpufilt.core.sketches import Sketch, on_host
 from gpufilt.core.threads import get_num_threads
 
 # Waking a thread costs about this many cycles, so a smaller share is not worth handing over.
@@ -61,7 +65,13 @@ def run_tasks(body: Kernel, count: int, cycles: float, *arguments: Any, **consta
 
 
 def run_on(threads: int, body: Kernel, arguments: Any, constants: dict[str, Any]) -> None:
-    launch = body.prepare(arguments, constants)
+    if (rehearsal := on_host.get()) and any(type(leaf) is Sketch for leaf in leaves(arguments)):
+        rehearsal.launches.append(recorded(body, arguments, constants, partial(_start, threads)))
+    else:
+        _start(threads, body.prepare(arguments, constants))
+
+
+def _start(threads: int, launch: Launch) -> None:
     if threads > 1:
         _pool.share(launch, threads - 1)
         launch.check()

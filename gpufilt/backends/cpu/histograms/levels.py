@@ -39,7 +39,7 @@ from gpufilt.backends.cpu.jit import (
 )
 from gpufilt.backends.cpu.threads import claimed, run_tasks
 from gpufilt.backends.primitives.histograms import Bins
-from gpufilt.core.arrays import Array
+from gpufilt.core.arrays import Array, library
 
 _BLOCK = 16 * PERIOD
 _PIECE = 64 * _BLOCK
@@ -54,7 +54,7 @@ _BYTE_SHIFTS = (0, 8, 16, 24) if sys.byteorder == "little" else (24, 16, 8, 0)
 
 def count_levels(images: Array, bins: Bins, mask: Array = None) -> Array:
     count, channels, samples = len(images), images.shape[-1], images.size // len(images)
-    counts = np.zeros((count, channels, bins.levels), np.int64)
+    counts = library(images).zeros((count, channels, bins.levels), np.int64)
     rule = Slotting.of(bins, channels, bins.levels + 1)
     if images.itemsize == 1 and mask is None and samples >= _LANE_TABLES * 256:
         pieces = -(-samples // _BYTE_PIECE)

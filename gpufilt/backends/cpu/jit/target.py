@@ -22,4 +22,5 @@ NAME, FEATURE_LIST = _processor()
 FEATURES = frozenset(name[1:] for name in FEATURE_LIST.split(",") if name.startswith("+"))
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 VECTOR_BYTES = 64 if "avx512bw" in FEATURES else 32 if "avx2" in FEATURES else 16
+REGISTERS = 16 if IS_X86 and VECTOR_BYTES < 64 else 32
 CACHE_LINE = 64

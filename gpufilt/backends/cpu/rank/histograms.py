@@ -24,9 +24,10 @@ from gpufilt.backends.cpu.jit import (
 )
 from gpufilt.backends.cpu.rank.counts import counting, find_targets
 from gpufilt.backends.cpu.rank.job import Job, job_of, read_keys, write_keys
+from gpufilt.core.arrays import frozen
 
 _BINS = 16
-STEPS = np.triu(np.ones((_BINS + 1, _BINS), np.uint16))
+STEPS = frozen(np.triu(np.ones((_BINS + 1, _BINS), np.uint16)))
 """The cumulative histogram of each single value, and then of none."""
 
 

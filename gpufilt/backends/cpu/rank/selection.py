@@ -12,7 +12,7 @@ from gpufilt.backends.cpu.rank.job import Shape, Wanted
 from gpufilt.backends.cpu.rank.ordinal import LONGEST_REGION, walk_ordinals
 from gpufilt.backends.cpu.rank.slices import take_slices
 from gpufilt.backends.primitives.rank import Rank
-from gpufilt.core.arrays import Array
+from gpufilt.core.arrays import Array, frozen
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, key_dtype, limits
 from gpufilt.core.forcing import chosen
@@ -89,8 +89,10 @@ def _scratch_bytes(method: str, window: Window, tile: tuple[int, int]) -> int:
 
 @functools.lru_cache(maxsize=16)
 def _shape(window: Window) -> Shape:
-    boxes, radius = _rectangles(window), _squared_radius(window)
-    marks = window.footprint.view(np.uint8) if radius is None and not window.is_box else None
+    boxes, radius = frozen(_rectangles(window)), _squared_radius(window)
+    marks = (
+        frozen(window.footprint.view(np.uint8)) if radius is None and not window.is_box else None
+    )
     return Shape(window.shape, window.reach.before, window.area, boxes, len(boxes), marks, radius)
 
 
@@ -111,7 +113,7 @@ def _rectangles(window: Window) -> np.ndarray[Any, Any]:
 def _edges(window: Window, pitch: int) -> np.ndarray[Any, Any]:
     steps = np.diff(window.footprint.astype(np.int8), axis=0, prepend=0, append=0)
     places = [(np.argwhere(steps == step) - (1, 0)) @ (pitch, 1) for step in (-1, 1)]
-    return np.stack(places, axis=1).astype(np.int32)
+    return frozen(np.stack(places, axis=1).astype(np.int32))
 
 
 def _squared_radius(window: Window) -> int | None:

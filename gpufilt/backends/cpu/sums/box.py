@@ -28,19 +28,18 @@ from gpufilt.backends.cpu.jit import (
     unrolled,
     zeros,
 )
-from gpufilt.backends.cpu.programs.emitter import outputs_of, parameter_words
+from gpufilt.backends.cpu.programs.emitter import parameter_words
 from gpufilt.backends.cpu.sums import rows
+from gpufilt.backends.cpu.sums import unrolled as small
 from gpufilt.backends.cpu.sums.rows import merged, store_terms, terms_at
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType
 from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.windows import Window
-from gpufilt.lang.graph import Graph
-from gpufilt.lang.sums import SumProgram, trace_sums, trace_unrolled
+from gpufilt.lang.sums import SumProgram, trace_sums
 
 _MOST_MERGED = 7  # a side up to this is compiled in, and merged in one pass
-_MOST_UNROLLED_NODES = 24
 _ROW_BYTES = 8192
 _SUFFIX_BYTES = 8 << 20
 
@@ -50,8 +49,6 @@ class _Plan(rows.Plan):
     sides: tuple[int, ...] = ()
     """The window's, but 0 for one that is not compiled in."""
     is_exact: bool = False
-    down: Graph | None = None
-    """For an unrolled box, from a column's pixels to their terms."""
 
 
 def box_sums(
@@ -65,7 +62,10 @@ def box_sums(
     statistics: Array = None,
 ) -> None:
     kinds = 0 if statistics is None else statistics.shape[2]
-    types = program, images.dtype, out.dtype, kinds, border.shrinks
+    types = program, images.dtype, out.dtype, kinds
+    if fused := small.plan_for(*types, window, border):
+        small.sum_boxes(images, out, fused, border, parameters, region, statistics)
+        return
     plan, shape, block, cycles = _schedule(types, window, *images.shape[2:])
     driver.run_tiles(
         _sum_boxes,
@@ -102,18 +102,11 @@ def _plan(
     source: DType,
     result: DType,
     kinds: int,
-    shrinks: bool,
     sides: tuple[int, ...],
 ) -> _Plan:
-    traced, down = trace_sums(program, source, result, kinds), None
-    # Lifting a pixel again for each window may cost less than storing its terms.
-    is_light = max(len(traced.lift.nodes), len(traced.merge.nodes)) <= _MOST_UNROLLED_NODES
-    if all(sides) and is_light and not shrinks:
-        traced, down = trace_unrolled(program, source, result, kinds, Window(sides))
-    terms = traced.terms if down is None else len(down.outputs)
-    return _Plan(
-        traced, terms, kinds, sides, program.merge is None and program.dtype.kind != "f", down
-    )
+    traced = trace_sums(program, source, result, kinds)
+    is_exact = program.merge is None and program.dtype.kind != "f"
+    return _Plan(traced, traced.terms, kinds, sides, is_exact)
 
 
 class _Rows(NamedTuple):
@@ -137,7 +130,7 @@ class _Rows(NamedTuple):
         rows.fetch_terms(self.plan, self.parameters, *place, target, self.pitch)
 
     def load(self, row: Any, at: Any) -> Any:
-        return terms_at(row, self.pitch, self.plan.traced.terms, at, self.lanes)
+        return terms_at(row, self.pitch, self.plan.terms, at, self.lanes)
 
 
 @kernel
@@ -149,7 +142,7 @@ def _sum_boxes(
     # A scan looks back one window, to zeros that end the plane before.
     lead = width * channels if plan.is_exact and not plan.sides[1] else 0
     pitch = rows.pitch_for((grid.tile[-1] + width - 1) * channels + lead, source.fill)
-    size = max(terms, plan.traced.terms) * pitch
+    size = terms * pitch
     kept = plan.sides[0] or (2 if plan.is_exact else block + 1)
     columns = allocate(size + lead + CACHE_LINE, source.fill) + (
         (lead + CACHE_LINE - 1) & -CACHE_LINE
@@ -186,11 +179,7 @@ def _down_a_ring(own: _Rows, count: Any, ring: Any, columns: Any, finish: Any) -
             continue
         for at in range(0, own.samples, own.lanes):
             parts = [own.load(line, at) for line in ring]
-            if plan.down:
-                total = outputs_of(plan.down, own.parameters, [x for (x,) in parts], own.lanes)
-            else:
-                total = merged(plan.traced.merge, own.parameters, *parts)
-            store_terms(columns, own.pitch, at, total)
+            store_terms(columns, own.pitch, at, merged(plan.traced.merge, own.parameters, *parts))
         finish(row)
 
 
@@ -254,12 +243,12 @@ def _across(own: _Rows, columns: Any, sums: Any, table: Any, side: Any, channels
     elif not plan.sides[1]:
         _merge_spans(own, sums, columns, table, side, channels)
 
-    def read(at: Any, lanes: int, column: int) -> Any:
+    def read(at: Any, lanes: int) -> Any:
         def terms(row: Any, column: int) -> Any:
             return terms_at(row, own.pitch, plan.terms, at + column * channels, lanes)
 
-        if plan.down or not plan.sides[1]:
-            return terms(columns if plan.down else sums, column)
+        if not plan.sides[1]:
+            return terms(sums, 0)
         parts = [terms(columns, offset) for offset in range(plan.sides[1])]
         return merged(plan.traced.merge, own.parameters, *parts)
 

@@ -86,14 +86,14 @@ def fetch_terms(
     driver.fetch(plane, (row,), *columns, targets, None if traced.sums_pixels else lift, True)
 
 
-def _finish_lanes(plan: Plan, out: Any) -> int:
+def finish_lanes(plan: Plan, out: Any) -> int:
     """Narrow results are packed from two vectors at once."""
     size = plan.traced.dtype.itemsize
     return int(VECTOR_BYTES // max(min(size, out.dtype.itemsize), size // 2))
 
 
 def finishing(plan: Plan, grid: Any, source: Any, out: Any, parameters: Any) -> Finishing:
-    lanes = _finish_lanes(plan, out)
+    lanes = finish_lanes(plan, out)
     spares = allocate(lanes, source.pixels), allocate(lanes, out)
     patterns = [allocate(lanes + grid.channels, np.float64) for _ in range(plan.statistics)]
     return Finishing(grid, out, parameters, spares, patterns)
@@ -103,7 +103,7 @@ def finishing(plan: Plan, grid: Any, source: Any, out: Any, parameters: Any) -> 
 def spread_statistics(plan: Plan, end: Finishing, tile: Any, statistics: Any) -> None:
     channels = end.grid.channels
     for number, pattern in enumerate(end.patterns):
-        for at in range(_finish_lanes(plan, end.out) + channels):
+        for at in range(finish_lanes(plan, end.out) + channels):
             plane = tile.image * channels + at % channels
             pattern[at] = statistics[plane * plan.statistics + number]
 
@@ -118,11 +118,11 @@ def finish_row(
     sums: Callable[..., Any],
     ahead: Any,
 ) -> None:
-    """Write a row of the tile. ``sums(at, lanes, column)`` gives the terms for its samples.
+    """Write a row of the tile. ``sums(at, lanes)`` gives the terms for its samples.
 
     Meanwhile row ``ahead`` of the pixels and the next of the output are prefetched.
     """
-    lanes, channels = _finish_lanes(plan, end.out), end.grid.channels
+    lanes, channels = finish_lanes(plan, end.out), end.grid.channels
     count = tile.shape[-1] * channels
     pixels, target = driver.row_ahead(plane, row), driver.out_row(end.out, end.grid, tile, row)
     coming = driver.row_ahead(plane, ahead), driver.out_row(end.out, end.grid, tile, row + 1)
@@ -134,13 +134,7 @@ def finish_row(
             for offset in unrolled(0, lanes, CACHE_LINE // following.dtype.itemsize):
                 prefetch(following + (at + offset), level=2)
         known = [load(pattern, at % channels, lanes) for pattern in end.patterns]
-        inputs = [*sums(at, lanes, 0), load(pixels, at, lanes), *known]
-
-        def read(node: Any) -> Any:
-            if node.op == "input":
-                return inputs[node.detail]
-            return sums(at, lanes, *node.detail.offsets)[node.detail.source]
-
-        store(target, at, outputs_of(plan.traced.finish, end.parameters, read, lanes)[0])
+        inputs = [*sums(at, lanes), load(pixels, at, lanes), *known]
+        store(target, at, outputs_of(plan.traced.finish, end.parameters, inputs, lanes)[0])
     if count < lanes:
         copy(driver.out_row(end.out, end.grid, tile, row), target, count)

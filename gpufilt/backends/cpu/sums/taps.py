@@ -8,14 +8,19 @@ tap leads a list, and holds the length of the whole list and that of its first p
 """
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpufilt.backends.cpu.jit import (
     CACHE_LINE,
+    REGISTERS,
+    VECTOR_BYTES,
+    call,
     fma,
     inline,
+    lane_numbers,
     lanes_of,
     load,
     pointer_at,
@@ -24,12 +29,16 @@ from gpufilt.backends.cpu.jit import (
     unrolled,
     zeros,
 )
+from gpufilt.core.arrays import frozen
 from gpufilt.core.dtypes import DType
 from gpufilt.core.weights import Weights
 
 GROUP_ROWS = 4
-_GROUP_VECTORS = 2  # any more, and the sums would spill from sixteen registers
+_GROUP_VECTORS = REGISTERS // 8  # the sums take half of the registers
 _ROW_VECTORS = 8
+# A load of 64 bytes nearly always straddles two cache lines, and takes twice as long. So this many
+# of a row's vectors are picked out of aligned ones, by units that would stand idle.
+_PICKED = 4 if VECTOR_BYTES == 64 else 0
 _ROW, _OFFSET, _LENGTH, _WEIGHT, _TAP_WORDS = range(5)
 
 
@@ -37,7 +46,7 @@ def list_taps(weights: Weights, dtype: DType, channels: int) -> np.ndarray[Any, 
     """The list for ``weigh_down`` and then, if the mask is separable, that for its row."""
     down, *across = weights.passes
     lists = [_in_runs(down, dtype, channels), *(_in_pairs(row, dtype, channels) for row in across)]
-    return np.concatenate(lists).reshape(-1)
+    return frozen(np.concatenate(lists).reshape(-1))
 
 
 def pairing(dtype: Any, channels: int) -> tuple[int, int]:
@@ -94,58 +103,76 @@ def _loaded(row: Any, taps: Any, tap: Any, at: Any, count: int) -> list[Any]:
 
 
 @inline
-def weigh_across(target: Any, row: Any, count: Any, taps: Any, channels: int) -> None:
-    """Sum along a row; taps that are whole vectors apart share their loads."""
+def weigh_across(target: Any, row: Any, count: Any, taps: Any, channels: int, coming: Any) -> None:
+    """Sum along a row; taps that are whole vectors apart share their loads.
+
+    The row ``coming`` is prefetched meanwhile.
+    """
     lanes, distance, end, unshared = lanes_of(row), pairing(row, channels)[1], taps[0], taps[1]
     for at in range(0, count, _ROW_VECTORS * lanes):
+        prefetch_run(coming + at, _ROW_VECTORS * lanes)
         sums = [zeros(row, lanes)] * _ROW_VECTORS
         for tap in range(1, unshared, 2):
             values = _loaded(row, taps, tap, at, _ROW_VECTORS + distance)
             sums = _added(_added(sums, taps, tap, values), taps, tap + 1, values[distance:])
-        for tap in range(unshared, end):
-            sums = _added(sums, taps, tap, _loaded(row, taps, tap, at, _ROW_VECTORS))
+        tap = unshared
+        while tap < end:
+            base = taps[tap * _TAP_WORDS + _OFFSET] & -lanes
+            held = [load(row, at + base + index * lanes, lanes) for index in unrolled(_PICKED + 1)]
+            while tap < end and taps[tap * _TAP_WORDS + _OFFSET] < base + lanes:
+                values = _picked(held, taps[tap * _TAP_WORDS + _OFFSET] - base)
+                values += _loaded(row, taps, tap, at + _PICKED * lanes, _ROW_VECTORS - _PICKED)
+                sums, tap = _added(sums, taps, tap, values), tap + 1
         for index, total in enumerate(sums):
             store(target, at + index * lanes, total)
 
 
+def prefetch_run(first: Any, count: int) -> None:
+    for offset in range(0, count, CACHE_LINE // first.dtype.itemsize):
+        prefetch(first + offset, level=2)
+
+
+def _picked(held: Any, offset: Any) -> list[Any]:
+    """The vectors that start ``offset`` lanes into each of a run, but for its last."""
+    lanes, kind = held[0].lanes, "ps" if held[0].dtype.itemsize == 4 else "pd"
+    places = lane_numbers(f"i{held[0].dtype.itemsize}", lanes) + offset
+    permute = f"llvm.x86.avx512.vpermi2var.{kind}.512"
+    return [call(permute, first, first, places, second) for first, second in pairwise(held)]
+
+
+def block_of(like: Any) -> int:
+    """How many samples of each row ``weigh_down`` takes."""
+    return _GROUP_VECTORS * lanes_of(like)
+
+
 @inline
-def weigh_down(targets: Any, listed: Any, skip: Any, count: Any, taps: Any, coming: Any) -> None:
-    """Sum a mask for ``GROUP_ROWS`` outputs, which share the loads of a run down a column.
+def weigh_down(listed: Any, at: Any, taps: Any, like: Any) -> Any:
+    """A mask's sums for ``GROUP_ROWS`` outputs, which share the loads of a run down a column.
 
-    ``listed`` has the addresses of the rows, which start ``skip`` samples on. The rows in
-    ``coming`` are prefetched meanwhile.
+    ``listed`` has the addresses of the rows. Each output gets a block from sample ``at`` on.
     """
-    lanes, last, end, unshared = lanes_of(targets[0]), GROUP_ROWS - 1, taps[0], taps[1]
-    block = _GROUP_VECTORS * lanes
-    for at in range(0, count, block):
-        for row in coming:
-            for offset in unrolled(0, block, CACHE_LINE // row.dtype.itemsize):
-                prefetch(row + (at + offset), level=2)
+    last, end, unshared = GROUP_ROWS - 1, taps[0], taps[1]
 
-        def share(sums: Any, tap: Any, below: int, outputs: Any, tied: int = 1) -> Any:
-            """The row that one output has for a tap, the next has for the tap before."""
-            row = pointer_at(listed[taps[tap * _TAP_WORDS + _ROW] + below], targets[0])
-            values = _loaded(row, taps, tap, skip + at, _GROUP_VECTORS)
-            return [
-                _added(own, taps, tap + tied * (below - output), values)
-                if output in outputs
-                else own
-                for output, own in enumerate(sums)
-            ]
+    def share(sums: Any, tap: Any, below: int, outputs: Any, tied: int = 1) -> Any:
+        """The row that one output has for a tap, the next has for the tap before."""
+        row = pointer_at(listed[taps[tap * _TAP_WORDS + _ROW] + below], like)
+        values = _loaded(row, taps, tap, at, _GROUP_VECTORS)
+        return [
+            _added(own, taps, tap + tied * (below - output), values) if output in outputs else own
+            for output, own in enumerate(sums)
+        ]
 
-        sums, top = [[zeros(targets[0], lanes)] * _GROUP_VECTORS] * GROUP_ROWS, 1
-        while top < unshared:
-            stop = top + taps[top * _TAP_WORDS + _LENGTH]
-            for below in unrolled(last):
-                sums = share(sums, top, below, range(below + 1))
-            for tap in range(top + last, stop):
-                sums = share(sums, tap, 0, range(GROUP_ROWS))
-            for below in unrolled(1, GROUP_ROWS):
-                sums = share(sums, stop - 1, below, range(below, GROUP_ROWS))
-            top = stop
-        for tap in range(unshared, end):
-            for output in unrolled(GROUP_ROWS):
-                sums = share(sums, tap, output, [output], tied=0)
-        for target, own in zip(targets, sums, strict=True):
-            for index, total in enumerate(own):
-                store(target, at + index * lanes, total)
+    sums, top = [[zeros(like, lanes_of(like))] * _GROUP_VECTORS] * GROUP_ROWS, 1
+    while top < unshared:
+        stop = top + taps[top * _TAP_WORDS + _LENGTH]
+        for below in unrolled(last):
+            sums = share(sums, top, below, range(below + 1))
+        for tap in range(top + last, stop):
+            sums = share(sums, tap, 0, range(GROUP_ROWS))
+        for below in unrolled(1, GROUP_ROWS):
+            sums = share(sums, stop - 1, below, range(below, GROUP_ROWS))
+        top = stop
+    for tap in range(unshared, end):
+        for output in unrolled(GROUP_ROWS):
+            sums = share(sums, tap, output, [output], tied=0)
+    return sums

@@ -4,6 +4,7 @@ With a separable mask, a row is filtered along its length on its way into the ri
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,15 +16,21 @@ from gpufilt.backends.cpu.jit import (
     VECTOR_BYTES,
     address,
     allocate,
+    copy,
     kernel,
+    load,
     pointer_at,
+    store,
     unrolled,
+    vectors,
 )
-from gpufilt.backends.cpu.programs.emitter import parameter_words
+from gpufilt.backends.cpu.programs.emitter import outputs_of, parameter_words
 from gpufilt.backends.cpu.sums import rows
 from gpufilt.backends.cpu.sums.taps import (
     GROUP_ROWS,
+    block_of,
     list_taps,
+    prefetch_run,
     second_list,
     weigh_across,
     weigh_down,
@@ -35,7 +42,7 @@ from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.weights import Weights
 from gpufilt.lang.sums import SumProgram, trace_sums
 
-_RING_BYTES = 128 << 10  # in the level-2 cache: long rows stream better than short ones stay close
+_RING_BYTES = 192 << 10  # in the level-2 cache: long rows stream better than short ones stay close
 _LONGEST_STRIP_BYTES = 32 << 10
 _SHORTEST_STRIP = 128
 _MOST_CACHED_BYTES = 1 << 16
@@ -97,13 +104,15 @@ def _weigh_tiles(
     ring_pitch = narrow if separable else pitch
     staged, sums = (
         allocate(terms * pitch, source.fill),
-        allocate(GROUP_ROWS * terms * narrow, source.fill),
+        allocate(GROUP_ROWS * terms * block_of(source.fill), source.fill),
     )
     ring, listed = allocate(slots * terms * ring_pitch, sums), allocate(2 * slots, np.int64)
     # Listing the ring twice over lets any slot be the first of a window.
     for index in range(slots):
         listed[index] = listed[slots + index] = address(ring + index * terms * ring_pitch)
-    end = rows.finishing(plan, grid, source, out, parameters)
+    # Rows that have no place in the output go here, and so do rows shorter than a block.
+    block = block_of(ring)
+    spare, spare_pixels = (allocate(strip + GROUP_ROWS * block, x) for x in (out, source.pixels))
     for tile in driver.tiles(grid):
         plane, count = driver.plane_of(source, tile), tile.shape[-1] * channels
         columns, fetched, slot = (-left, tile.shape[-1] + width - 1), -above, 0
@@ -112,19 +121,40 @@ def _weigh_tiles(
                 target = pointer_at(listed[slot], ring)
                 into = staged if separable else target
                 rows.fetch_terms(plan, parameters, plane, fetched, columns, into, pitch)
+                fetched, slot = fetched + 1, slot + 1 if slot + 1 < slots else 0
                 for term in range(terms * separable):
                     line = target + term * narrow, staged + term * pitch
-                    weigh_across(*line, count, second_list(taps), channels)
-                fetched, slot = fetched + 1, slot + 1 if slot + 1 < slots else 0
-            group = unrolled(GROUP_ROWS)
-            coming = [driver.row_ahead(plane, fetched + down) for down in group]
-            coming += [driver.out_row(out, grid, tile, row + down) for down in group]
-            for term in range(terms):
-                targets = [sums + (down * terms + term) * narrow for down in group]
-                weigh_down(targets, listed + slot, term * ring_pitch, count, taps, coming)
-            for down in range(min(GROUP_ROWS, tile.shape[-2] - row)):
+                    coming = driver.row_ahead(plane, fetched)
+                    weigh_across(*line, count, second_list(taps), channels, coming)
+            group, existing = unrolled(GROUP_ROWS), min(GROUP_ROWS, tile.shape[-2] - row)
+            pixels = [driver.row_ahead(plane, row + min(down, existing - 1)) for down in group]
+            targets = [
+                driver.out_row(out, grid, tile, row + down)
+                if count >= block and down < existing
+                else spare + down * block
+                for down in group
+            ]
+            if count < block:
+                for down, own in enumerate(pixels):
+                    copy(spare_pixels + down * block, own, count)
+                pixels = [spare_pixels + down * block for down in group]
+            later = [] if separable else [driver.row_ahead(plane, fetched + y) for y in group]
+            for at in vectors(max(count, block), block):
+                for ahead in targets + later:
+                    prefetch_run(ahead + at, block)
+                for term in range(terms):
+                    found = weigh_down(listed + slot, term * ring_pitch + at, taps, ring)
+                    for number, total in enumerate(itertools.chain(*found)):
+                        store(sums, term * GROUP_ROWS * block + number * total.lanes, total)
+                for down, (own, result) in enumerate(zip(pixels, targets, strict=True)):
+                    _finish_block(plan, parameters, sums + down * block, own + at, result + at)
+            for down in range(existing if count < block else 0):
+                copy(driver.out_row(out, grid, tile, row + down), spare + down * block, count)
 
-                def read(at: Any, lanes: int, column: int) -> Any:
-                    return rows.terms_at(sums + down * terms * narrow, narrow, terms, at, lanes)
 
-                rows.finish_row(plan, end, tile, plane, row + down, read, fetched + down)
+def _finish_block(plan: rows.Plan, parameters: Any, sums: Any, pixels: Any, out: Any) -> None:
+    block, lanes = block_of(sums), rows.finish_lanes(plan, out)
+    for at in range(0, block, lanes):
+        terms = rows.terms_at(sums, GROUP_ROWS * block, plan.terms, at, lanes)
+        inputs = [*terms, load(pixels, at, lanes)]
+        store(out, at, outputs_of(plan.traced.finish, parameters, inputs, lanes)[0])
