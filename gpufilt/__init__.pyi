@@ -4,6 +4,7 @@ from gpufilt.batch.folders import process_files
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.core.threads import get_num_threads, set_num_threads
 from gpufilt.diagnosis.choosing import denoise, diagnose
+from gpufilt.filters.colour.conversion import convert_color, to_grey
 from gpufilt.filters.deconvolution.likelihood import richardson_lucy
 from gpufilt.filters.deconvolution.regularised import deconvolve
 from gpufilt.filters.denoising.bilateral import bilateral
@@ -31,6 +32,7 @@ from gpufilt.filters.frequency.filtering import (
 )
 from gpufilt.filters.frequency.restoration import degrade, inverse_filter, wiener
 from gpufilt.filters.frequency.spectra import spectrum
+from gpufilt.filters.light.arithmetic import combine, flat_field
 from gpufilt.filters.light.ball import rolling_ball
 from gpufilt.filters.light.paraboloid import subtract_background
 from gpufilt.filters.linear.convolution import convolve, correlate
@@ -136,7 +138,9 @@ __all__ = [
     "canny",
     "clahe",
     "closing",
+    "combine",
     "contraharmonic_mean",
+    "convert_color",
     "convolve",
     "correlate",
     "dct_denoise",
@@ -162,6 +166,7 @@ __all__ = [
     "find_periodic_noise",
     "find_threshold",
     "fit_noise",
+    "flat_field",
     "footprints",
     "free_memory",
     "frequency_filter",
@@ -247,6 +252,7 @@ __all__ = [
     "subtract_background",
     "threshold",
     "to_device",
+    "to_grey",
     "top_hat",
     "transfer",
     "transfer_from_impulse",

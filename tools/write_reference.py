@@ -45,8 +45,8 @@ def _by_topic() -> list[Operation]:
 def _traits(operation: Operation) -> str:
     found = operation.reach(operation.example)
     reach = "the whole image" if found is None else "a pixel" if found == Reach() else "a window"
-    if operation.projects:
-        return f"Step `{operation.name}`. It removes an axis."
+    if operation.projects or operation.merges:
+        return f"Step `{operation.name.replace('_', '-')}`. It removes an axis."
     if operation.is_step:
         step = operation.name.replace("_", "-")
         return f"Step `{step}`. Result: {operation.result}. Reach: {reach}."

@@ -59,6 +59,8 @@ def _applied(
             chain.restart(step.apply(chain.result(), channel_axis, levels, warn))
         if step.projects and isinstance(channel_axis, int):
             channel_axis = _after_projection(step, channel_axis, chain.result().ndim)
+        if step.merges and not step.arguments.get("keepdims"):
+            channel_axis = None
         if before not in (None, chain.type_name):
             levels = None
     return chain.result()

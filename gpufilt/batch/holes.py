@@ -50,7 +50,7 @@ def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn
                 mask = mask if mask is None else mask.any(once.arguments["axis"])
                 weights = weights if weights is None else weights.max(once.arguments["axis"])
             elif weights is not None and _averages(once):
-                images = _weighed(once, images, weights if mask is None else weights * mask, axis)
+                images = _weighed_in_view(once, images, weights, mask, axis, levels)
             else:
                 images, once = (
                     (images, once) if mask is None else _masked(once, images, mask, axis, levels)
@@ -59,6 +59,7 @@ def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn
             if not once.projects and images.shape != before.shape:  # It merged the channels.
                 mask = mask if mask is None else mask.all(-1).reshape(images.shape)
                 weights = weights if weights is None else weights.reshape(images.shape)
+                axis = axis if images.ndim == before.ndim else None
             levels = levels if images.dtype == before.dtype else None
     return images
 
@@ -86,7 +87,9 @@ def _masked(
     )
     if plan is not None and isinstance(plan.work, Statistics):  # The filling must not be counted.
         whole = InPieces(plan.work, axis, plan.layout).whole
-        step = replace(step, bound=partial(whole, plan.work.seeds, mask=_countable(mask, layout)))
+        view = step.view(images, axis, levels)
+        counted = _countable(mask if view is None else view.marks(mask), layout)
+        step = replace(step, bound=partial(whole, plan.work.seeds, mask=counted))
     return filled(images, mask, layout.image_axes, distance), step
 
 
@@ -102,6 +105,15 @@ def _averages(step: Step) -> bool:
         weights = np.asarray(step.keywords["weights"])
         return weights.dtype.kind in "fiu" and weights.min() >= 0 and abs(weights.sum() - 1) < 1e-4
     return step.name in ("mean", "gaussian") and not np.any(step.arguments.get("order", 0))
+
+
+def _weighed_in_view(
+    step: Step, images: Array, weights: Array, mask: Array, axis: int | None, levels: int | None
+) -> Array:
+    if (view := step.view(images, axis, levels)) is None:
+        return _weighed(step, images, weights if mask is None else weights * mask, axis)
+    own = weights if mask is None else weights * view.marks(mask)
+    return view.around(lambda seen: _weighed(step.within(view), seen, own, axis), images)
 
 
 def _weighed(step: Step, images: Array, weights: Array, axis: int | None) -> Array:

@@ -24,11 +24,12 @@ from gpufilt.core.regions import Placement, placed
 from gpufilt.core.registry import Arguments, Operation
 from gpufilt.core.space import per_axis
 from gpufilt.core.windows import Reach
+from gpufilt.engine.call import Outline
 from gpufilt.engine.statistics import align_mask
 from gpufilt.filters.projection import projected_axis
 
 # These go pixel by pixel with images of their shape; a psf or transfer function of it does not.
-_COMPANIONS = ("reference", "mask")
+_COMPANIONS = ("reference", "other", "mask")
 
 
 def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
@@ -44,6 +45,8 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
         return _projected(operation, images, _computed(arguments))
     axes = operation.spatial_dims(arguments)
     layout = find_layout(images.shape, arguments.get("channel_axis", "auto"), axes=axes)
+    if operation.merges:
+        return _merged(operation, images, layout, _computed(arguments))
     # A chunk's shape would mislead "auto". Counted from the end, the axis also suits a probe.
     axis = layout.channel_axis
     arguments["channel_axis"] = None if axis is None else axis - images.ndim
@@ -88,6 +91,18 @@ def _projected(operation: Operation, images: Any, arguments: Arguments) -> Any:
     whole = images.rechunk({at: -1 if at == axis else "auto" for at in range(images.ndim)})
     name = f"gpufilt-{dask.base.tokenize(function, whole)}"
     return whole.map_blocks(function, drop_axis=axis, meta=probe, name=name)
+
+
+def _merged(operation: Operation, images: Any, layout: Layout, arguments: Arguments) -> Any:
+    function, axis = operation.function, layout.channel_axis
+    plan = function(Outline(images._meta, images.shape, images.dtype), **arguments)
+    settings = {**arguments, "channel_axis": axis, "keepdims": True}
+    whole = images if axis is None else images.rechunk({axis: -1})
+    chunks = [(1,) if at == axis else sizes for at, sizes in enumerate(whole.chunks)]
+    meta = empty(images._meta, (0,) * images.ndim, plan.work.dtype)
+    name = f"gpufilt-{dask.base.tokenize(function, settings, whole)}"
+    grey = whole.map_blocks(partial(function, **settings), chunks=chunks, meta=meta, name=name)
+    return grey if axis is None or arguments.get("keepdims") else grey.squeeze(axis)
 
 
 def _computed(arguments: Arguments) -> dict[str, Any]:

@@ -64,7 +64,10 @@ class Pipeline:
         pipeline_file.save(Path(path), self._steps)
 
     def then(self, step: StepLike, /, **arguments: Any) -> "Pipeline":
-        """This pipeline and one more step. A function takes its arguments, and ``times``, here."""
+        """This pipeline and one more step. A function takes its arguments here.
+
+        So it does ``times``, and an operation ``channels`` and ``space``.
+        """
         if isinstance(step, str | Step | Pipeline) and not arguments:
             return Pipeline(self, step)
         if isinstance(step, str | Step):

@@ -58,7 +58,7 @@ def save(path: Path, steps: Sequence[Step]) -> None:
                     f"{step.name}: a file cannot hold {name}={value!r}; give it as text or an array"
                 )
             lines.append(f"{name} = {_toml(value, path.parent)}")
-        lines += [] if step.times == 1 else [f"times = {_toml(step.times, path.parent)}"]
+        lines += [f"{name} = {_toml(x, path.parent)}" for name, x in step.settings.items()]
     path.write_bytes(("\n".join(lines) + "\n").encode())
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpufilt.batch import syntax
 from gpufilt.batch.arguments import Parameter, fingerprint, parameters_of, passed
+from gpufilt.batch.channels import Selection, View, on_plain_array
 from gpufilt.batch.plugins import describe_fault
 from gpufilt.core import checks, notices, registry
 from gpufilt.core.arrays import Array, device_of
@@ -31,7 +32,12 @@ from gpufilt.lang.values import Value, clamp
 
 Warn = Callable[[str], None]
 
-_TIMES = Parameter("times", 1, False, ("root",), False, False)
+_ON_ANY_STEP = {
+    "channels": Parameter("channels", None, False, (), False, False),
+    "space": Parameter("space", None, False, (), False, False),
+    "times": Parameter("times", 1, False, ("root",), False, False),
+}
+_EVERYTHING = Selection()
 _MOST_TIMES = 1_000_000
 _TRIAL_DTYPES = ("uint8", "uint16", "float32", "int16", "int64", "float64")
 _TRIAL_SIDE = 256
@@ -58,6 +64,7 @@ class Step:
     times: int | Literal["root"] = 1
     bound: Callable[[Array], Array] | None = None
     """In place of the function, for a tile: the operation with its whole image's statistics."""
+    selection: Selection = _EVERYTHING
 
     @property
     def operation(self) -> Operation | None:
@@ -122,6 +129,36 @@ class Step:
         return self.operation is not None and self.operation.projects
 
     @property
+    def merges(self) -> bool:
+        """Whether it makes one channel of all."""
+        return self.operation is not None and self.operation.merges
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What is set beyond the operation's own arguments."""
+        return self.selection.settings | ({} if self.times == 1 else {"times": self.times})
+
+    def view(self, images: Any, channel_axis: ChannelAxis, levels: int | None) -> View | None:
+        """What ``channels`` and ``space`` show the operation of such images, if they are set."""
+        if not self.selection or self.operation is None:
+            return None
+        own = {name: x for name, x in self.arguments.items() if self.takes(name)}
+        with _blaming(self.name):
+            return View.of(
+                self.selection,
+                self.operation.name,
+                own,
+                images,
+                channel_axis,
+                self.spatial_dims,
+                levels,
+            )
+
+    def within(self, view: View) -> "Step":
+        """One pass of the operation itself."""
+        return Step(self.function, view.arguments(self.keywords, self.takes), 1, self.bound)
+
+    @property
     def takes_volumes(self) -> bool:
         return self.spatial_dims == 3 or self.projects
 
@@ -151,7 +188,7 @@ class Step:
         """Whether an image gets the same result in a batch as alone."""
         if not self.takes("channel_axis") or self.takes("seed") or "channel_axis" in self.arguments:
             return False
-        if self.spatial_dims != 2:
+        if self.spatial_dims != 2 or self.merges:
             return False
         has_arrays = any(isinstance(value, np.ndarray) for value in self.keywords.values())
         # The array of a whole-image operation may be a mask or reference that has its axes.
@@ -175,7 +212,8 @@ class Step:
         function = (
             self.name if self.operation and not self.operation.own else fingerprint(self.function)
         )
-        return f"{function}{fingerprint(self.keywords)}{self.times}"
+        selection = self.selection.settings if self.selection else ""
+        return f"{function}{fingerprint(self.keywords)}{self.times}{selection}"
 
     def __str__(self) -> str:
         known = self.parameters
@@ -183,7 +221,7 @@ class Step:
             f"{name}={known[name].format(value) if known else syntax.format_value(value)}"
             for name, value in self.arguments.items()
         ]
-        settings += [] if self.times == 1 else [f"times={self.times}"]
+        settings += [f"{name}={syntax.format_value(x)}" for name, x in self.settings.items()]
         return f"{self.name}:{','.join(settings)}" if settings else self.name
 
     def apply(
@@ -196,7 +234,15 @@ class Step:
         """Filter ``images``. The step's own arguments go before ``channel_axis`` and ``levels``."""
         keywords, ceiling = self._keywords(channel_axis, levels), self.ceiling(levels)
 
+        def through_view(source: Array) -> Array:
+            view = self.view(source, channel_axis, levels)
+            assert view is not None
+            inner = functools.partial(self.within(view).apply, levels=view.inner_levels, warn=warn)
+            return view.around(inner, source)
+
         def once(source: Array) -> Array:
+            if self.selection:
+                return on_plain_array(through_view, source)
             result = self.bound(source) if self.bound else self.function(source, **keywords)
             return _saturated(result, ceiling)
 
@@ -214,7 +260,18 @@ class Step:
         operation = self.operation
         if operation is None or not operation.is_staged or self.bound:
             return None
-        return self.function(outline, **self._keywords(channel_axis, levels))
+        if (view := self.view(outline, channel_axis, levels)) is None:
+            return self.function(outline, **self._keywords(channel_axis, levels))
+        mask = self.keywords.get("mask") if self.takes("mask") else None
+        inner = Outline(outline.like, *view.outline(outline.shape))
+        plan = self.within(view).plan(inner, view.axis, view.inner_levels)
+        if plan is None or self.takes("seed"):  # noise goes by a pixel's place among all channels
+            return None
+        if not isinstance(plan.work, Stage):
+            return None if view.has_channels(mask) else plan
+        # The stage is for the chosen channels alone, so it must not join a chain.
+        stage = plan.work._replace(dtype=view.result_type(plan.work.dtype), is_whole=True)
+        return Plan(find_layout(outline.shape, view.axis, axes=plan.layout.axes), stage, mask)
 
     def ceiling(self, levels: int | None) -> int | None:
         """What its results saturate to, as those of 8- and 16-bit data do by their dtype."""
@@ -317,7 +374,7 @@ def find_step(text: str) -> Operation:
 
 
 def _require_step(operation: Operation) -> Operation:
-    if not (operation.is_step or operation.projects):
+    if not operation.can_be_step:
         raise ValueError(f"{operation.name} cannot be a step, as it does not turn images to images")
     return operation
 
@@ -332,7 +389,8 @@ def _registered(function: Callable[..., Any]) -> Operation | None:
 
 
 def _find_parameter(operation: Operation, name: str) -> Parameter:
-    known = parameters_of(operation) | {"times": _TIMES}
+    known = parameters_of(operation)
+    known = known | {key: x for key, x in _ON_ANY_STEP.items() if key not in known}
     name = name if name in known else next((x for x in known if x.lower() == name), name)
     if name not in known:
         hint = checks.suggestion(name, known)
@@ -347,8 +405,14 @@ def _checked(operation: Operation, arguments: dict[str, Any]) -> Step:
             raise ValueError(f"{parameter.name} is required")
     ordered = {name: arguments[name] for name in known if name in arguments}
     step = Step(operation.function, ordered, _checked_times(arguments.get("times", 1)))
+    beyond = {name: x for name, x in arguments.items() if name not in known}
+    selection = Selection.checked(beyond.get("channels"), beyond.get("space"))
+    if selection and not operation.is_step:
+        raise ValueError("it removes an axis, so channels= and space= cannot keep the rest")
+    if operation.merges and step.times != 1:
+        raise ValueError("it leaves one channel, so times= cannot repeat it")
     _try_out(step)
-    return step
+    return replace(step, selection=selection)
 
 
 def _checked_times(times: Any) -> int | Literal["root"]:

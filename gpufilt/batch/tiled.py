@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt.backends.devices import to_device
+from gpufilt.batch.channels import View
 from gpufilt.batch.holes import apply_to_part, reach_with_holes
 from gpufilt.batch.steps import Step, Warn
 from gpufilt.core import notices
@@ -38,6 +39,8 @@ class _Part(NamedTuple):
     mask: Any = None
     layout: Any = None
     """Of the whole array, as the step sees it."""
+    view: View | None = None
+    """What its statistics are of, if not the images as they are."""
 
 
 class Tiled:
@@ -71,13 +74,18 @@ class Tiled:
     def _plan(self, outline: Outline, levels: int | None) -> None:
         for step in self._steps:
             before, is_open = outline.dtype, self.needs_whole is None and step.times != "root"
+            if step.merges:  # every array keeps the axes of its tile
+                step = step.with_arguments(keepdims=True)
+            # Noise goes by a pixel's place in the whole array, whose channels are the file's.
+            is_open &= not step.takes("seed") or outline.shape == self._planes.shape
             plan = step.plan(outline, self._axis, levels) if is_open else None
             if plan is not None and isinstance(plan.work, Statistics) and plan.layout.axes > 1:
                 for _ in range(int(step.times)):
                     assert plan is not None
-                    once = replace(step, times=1)
-                    self._parts.append(_Part(once, plan.work.reach, *plan[1:], plan.layout))
-                    outline = outline._replace(dtype=plan.work.dtype)
+                    once, view = replace(step, times=1), step.view(outline, self._axis, levels)
+                    self._parts.append(_Part(once, plan.work.reach, *plan[1:], plan.layout, view))
+                    dtype = plan.work.dtype
+                    outline = outline._replace(dtype=view.result_type(dtype) if view else dtype)
                     plan = step.plan(outline, self._axis, levels)
             elif plan is not None and step.reach is not None:
                 self._parts.append(_Part(step, step.reach, None, plan.mask, plan.layout))
@@ -85,6 +93,10 @@ class Tiled:
             else:
                 self.needs_whole = self.needs_whole or step
                 self._parts.append(_Part(step, step.window_reach))
+            if step.merges and self._axis is not None:
+                sides = list(outline.shape)
+                sides[self._axis] = 1
+                outline = outline._replace(shape=tuple(sides))
             levels = levels if outline.dtype == before else None
 
     def tiles(self, sides: tuple[int, ...], image: tuple[int, ...] = ()) -> Iterator[Tile]:
@@ -171,7 +183,7 @@ class Tiled:
         if mask is not None:
             mask = align_mask(adopt(mask, "mask"), part.layout)
             require_marks(mask.any(axis=spanned_axes(part.layout, statistics.joint)))
-            mask = np.broadcast_to(mask, self._planes.shape)
+            mask = np.broadcast_to(mask, part.layout.shape)
         pieces, spatial = InPieces(statistics, self._axis, part.layout), part.layout.image_axes
         for reduction in statistics.reductions:
             total = None
@@ -179,7 +191,7 @@ class Tiled:
                 index, marks = tile.inner, None if mask is None else mask[tile.place]
                 if statistics.reach.farthest:  # its windows need the halo, which must not count
                     index = tuple(slice(None) if at in spatial else x for at, x in enumerate(index))
-                piece, valid = make(tile)
+                piece, valid = _as_seen(part, *make(tile), self._axis)
                 if valid is not None and statistics.reach.farthest:
                     piece = filled(piece, library(piece).asarray(valid), spatial)
                 piece = piece[index]
@@ -199,6 +211,16 @@ class Tiled:
         return known
 
 
+def _as_seen(part: _Part, piece: Array, valid: Array, axis: int | None) -> tuple[Array, Array]:
+    """A tile and its valid pixels, with the channels that the part's statistics are of."""
+    if valid is not None and valid.shape != piece.shape:  # a step has merged them
+        valid = valid.all(axis, keepdims=True)
+    if part.view is None:
+        return piece, valid
+    with device_of(piece):
+        return part.view.seen(part.view.entered(piece)), part.view.marks(valid)
+
+
 def _batch_axes(layout: Layout) -> list[int]:
     others = spanned_axes(layout, True)
     return [axis for axis in range(len(layout.shape)) if axis not in others]
@@ -213,7 +235,7 @@ def _with_own_mask(part: _Part, tile: Tile) -> Step:
     """The step, with the part of its mask that lies under the gathered tile."""
     if part.mask is None:
         return part.step
-    mask = np.broadcast_to(align_mask(adopt(part.mask, "mask"), part.layout), tile.shape)
+    mask = np.broadcast_to(align_mask(adopt(part.mask, "mask"), part.layout), part.layout.shape)
     return part.step.with_arguments(mask=tile.gather(mask.__getitem__))
 
 

@@ -15,6 +15,7 @@ from gpufilt.cli.options import Plugins
 from gpufilt.cli.printing import usage_errors
 from gpufilt.cli.shells import command_line
 from gpufilt.core.registry import Operation, operations
+from gpufilt.filters.colour.spaces import SPACES
 
 _RESULTS = {
     "exact": "The result has the input's type, and holds values that are picked or mapped exactly.",
@@ -40,8 +41,7 @@ def command(
 
 
 def _label(operation: Operation) -> str:
-    is_step = operation.is_step or operation.projects
-    return operation.name.replace("_", "-") if is_step else f"{operation.name} *"
+    return operation.name.replace("_", "-") if operation.can_be_step else f"{operation.name} *"
 
 
 def _place(operation: Operation) -> tuple[str, int]:
@@ -74,7 +74,7 @@ def _description(operation: Operation) -> list[str]:
     for parameter in parameters.values():
         kind, text = explained.get(parameter.name, ("", ""))
         lines += _entry(_heading(parameter), kind, text)
-    if not (operation.is_step or operation.projects):
+    if not operation.can_be_step:
         return [*lines, "", f"It is no step; call it from Python as gpufilt.{operation.name}."]
     if operation.projects:
         return [
@@ -84,11 +84,21 @@ def _description(operation: Operation) -> list[str]:
             "",
             "  gpufilt run z.tif -o top.tif -f project:max",
         ]
-    lines += _entry("times=1", "int or 'root'", "Repeat the step; 'root', until nothing changes.")
+    if not operation.merges:
+        repeats = "Repeat the step; 'root', until nothing changes."
+        lines += _entry("times=1", "int or 'root'", repeats)
+        lines += _entry("channels=none", "list of int", "Filter only these, and keep the others.")
+        lines += _entry("space=none", " | ".join(SPACES), "Work in this colour space.")
     example = {name: parameters[name].accept(value) for name, value in operation.example.items()}
     step = command_line([str(Step(operation.function, example))])
     step += " --plugin FILE.py" * bool(operation.own)
-    return [*lines, "", _RESULTS[operation.result], "", f"  gpufilt run photos -o out -f {step}"]
+    return [
+        *lines,
+        "",
+        _RESULTS["same" if operation.merges else operation.result],
+        "",
+        f"  gpufilt run photos -o out -f {step}",
+    ]
 
 
 def _heading(parameter: Parameter) -> str:

@@ -75,6 +75,15 @@ class Operation(NamedTuple):
         return self.reach_of is along_an_axis
 
     @property
+    def merges(self) -> bool:
+        """Whether it makes one channel of all. That is a step too."""
+        return self.reach_of is across_channels
+
+    @property
+    def can_be_step(self) -> bool:
+        return self.is_step or self.projects or self.merges
+
+    @property
     def takes_mask(self) -> bool:
         return "mask" in self.parameters and "mask" not in self.own
 
@@ -115,6 +124,11 @@ def find_built_in(name: str) -> Operation | None:
 
 
 def one_pixel(arguments: Arguments) -> Reach:
+    return Reach()
+
+
+def across_channels(arguments: Arguments) -> Reach:
+    """The reach of an operation that makes one value of each pixel's channels."""
     return Reach()
 
 

@@ -25,11 +25,13 @@ def call_on_labelled(entry: Operation, original: Any, named: dict[str, Any], aga
     result = again({entry.subject: original.data} | named)
     if out is not None:
         return out
-    if entry.projects:
-        gone = original.dims[entry.with_defaults(named)["axis"]]
+    if entry.projects or (entry.merges and result.ndim < original.ndim):
+        settings = entry.with_defaults(named)
+        axis = settings["axis" if entry.projects else "channel_axis"]
+        gone = original.dims[-1 if axis == "auto" else axis]
         model = original.drop_vars([x for x, own in original.coords.items() if gone in own.dims])
         model = model.isel({gone: 0})
-    elif not entry.is_step and not isinstance(result, tuple):
+    elif not entry.can_be_step and not isinstance(result, tuple):
         return result
     return _labelled(result, model)
 
@@ -66,7 +68,7 @@ def call_on_bfloat16(entry: Operation, original: Any, named: dict[str, Any], aga
     out, asked = named.pop("out", None), named.get("dtype")
     if not hasattr(original, "bfloat16"):
         raise TypeError("dtype and out can only be bfloat16 for PyTorch's tensors")
-    keeps = entry.result in ("exact", "same") or entry.projects
+    keeps = entry.result in ("exact", "same") or entry.projects or entry.merges
     keeps &= entry.with_defaults(named).get("how") not in ("mean", "sum", "std")
     narrows = is_bfloat16(asked) or (asked is None and is_bfloat16(original) and keeps)
     named |= {"dtype": "float32"} if is_bfloat16(asked) else {}
