@@ -102,12 +102,17 @@ __all__ = sorted(_HOMES)
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module 'gpufilt' has no attribute {name!r}")
+        hint = "" if name.startswith("_") else _hint(name)
+        raise AttributeError(f"module 'gpufilt' has no attribute {name!r}{hint}")
     module = importlib.import_module(f"gpufilt.{_HOMES[name]}")
     found = module if name == _HOMES[name] else getattr(module, name, None)
     found = found or importlib.import_module(f"{module.__name__}.{name}")
     globals()[name] = found
     return found
+
+
+def _hint(name: str) -> str:
+    return str(importlib.import_module("gpufilt.core.names").hint(name, __all__))
 
 
 def __dir__() -> list[str]:

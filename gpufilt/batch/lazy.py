@@ -19,9 +19,9 @@ from gpufilt.batch.lazy_statistics import two_passes
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.borders import Mode
 from gpufilt.core.interchange import adopt
-from gpufilt.core.layout import Layout, find_layout
+from gpufilt.core.layout import Layout, find_layout, warn_of_bands
 from gpufilt.core.regions import Placement, placed
-from gpufilt.core.registry import Arguments, Operation
+from gpufilt.core.registry import Arguments, Operation, one_pixel
 from gpufilt.core.space import per_axis
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Outline
@@ -47,6 +47,8 @@ def run_lazily(operation: Operation, images: Any, arguments: Arguments) -> Any:
     layout = find_layout(images.shape, arguments.get("channel_axis", "auto"), axes=axes)
     if operation.merges:
         return _merged(operation, images, layout, _computed(arguments))
+    if arguments.get("channel_axis", "auto") == "auto" and operation.reach_of is not one_pixel:
+        warn_of_bands(images.shape, axes)
     # A chunk's shape would mislead "auto". Counted from the end, the axis also suits a probe.
     axis = layout.channel_axis
     arguments["channel_axis"] = None if axis is None else axis - images.ndim

@@ -15,7 +15,7 @@ from gpufilt.batch import syntax
 from gpufilt.batch.arguments import Parameter, fingerprint, parameters_of, passed
 from gpufilt.batch.channels import Selection, View, on_plain_array
 from gpufilt.batch.plugins import describe_fault
-from gpufilt.core import checks, notices, registry
+from gpufilt.core import checks, names, notices, registry
 from gpufilt.core.arrays import Array, device_of
 from gpufilt.core.dtypes import DType
 from gpufilt.core.interchange import is_masked
@@ -351,8 +351,8 @@ def find_operation(text: str) -> Operation:
     if (built_in := registry.find_built_in(name)) is not None:
         return built_in
     if (stencil := registry.STENCILS.get(name)) is None:
-        names = [known.replace("_", "-") for known in (*registry.operations(), *registry.STENCILS)]
-        hint = checks.suggestion(name.replace("_", "-"), names)
+        listed = [known.replace("_", "-") for known in (*registry.operations(), *registry.STENCILS)]
+        hint = names.hint(name.replace("_", "-"), listed)
         if name in ("iterate", "root"):
             hint = "; repeat a step with times=3 or times=root"
         elif re.search(r"[\s=,(]", name):

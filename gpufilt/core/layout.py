@@ -4,12 +4,14 @@ import functools
 import math
 from typing import Literal, NamedTuple, TypeAlias
 
-from gpufilt.core import checks
+from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array
 
 ChannelAxis: TypeAlias = int | Literal["auto"] | None
 
 MAX_INTERLEAVED = 4
+_MOST_BANDS = 32
+_LEAST_SIDE = 16
 _NEEDED = {
     1: "one axis",
     2: "two axes, rows and columns",
@@ -73,6 +75,18 @@ def find_layout(
 ) -> Layout:
     """The layout with ``axes`` spatial axes; ``joint`` keeps all channels with their pixel."""
     return _layout(shape, _channel_axis(shape, channel_axis, axes), joint, axes)
+
+
+def warn_of_bands(shape: tuple[int, ...], axes: int) -> None:
+    """For ``channel_axis="auto"``: say so if what it takes as columns looks like channels."""
+    if not (MAX_INTERLEAVED < shape[-1] <= _MOST_BANDS and len(shape) > axes > 1):
+        return
+    if min(shape[-3:-1]) >= max(_LEAST_SIDE, 2 * shape[-1] + 1):
+        notices.warn(
+            f"images of shape {shape} are taken as grey and {shape[-1]} pixels wide, so they are "
+            "filtered across the last axis; pass channel_axis=-1 if it holds bands, or "
+            "channel_axis=None to keep this"
+        )
 
 
 @functools.lru_cache(maxsize=64)

@@ -19,7 +19,7 @@ from gpufilt.core.arrays import (
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, supported, working
 from gpufilt.core.interchange import adopt
-from gpufilt.core.layout import ChannelAxis, Layout, find_layout
+from gpufilt.core.layout import ChannelAxis, Layout, find_layout, warn_of_bands
 from gpufilt.core.windows import Reach
 from gpufilt.engine.chains import run_stages
 from gpufilt.engine.conversion import narrowed
@@ -73,6 +73,8 @@ class Call:
         self.layout = find_layout(images.shape, channel_axis, joint, self.axes)
         if flat:
             self.layout = self.layout.flat()
+        elif images.ndim > 2 and channel_axis == "auto":
+            warn_of_bands(images.shape, self.axes)
 
     def planes(self, array: Array = None) -> Array:
         """The images, or another array of their shape, as primitives take them."""

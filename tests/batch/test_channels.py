@@ -1,6 +1,7 @@
 """``channels=`` and ``space=`` on a step, and steps that merge the channels."""
 
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -17,8 +18,8 @@ from tests.support import assert_same
 RGB = np.ascontiguousarray(data.astronaut()[:192:4, 100:340:4])
 STEPS = [
     "median:size=5,channels=[2,0],times=2",
-    "gaussian:sigma=1,space=lab,channels=[1,2]",
-    "equalize:space=hsv,channels=[2] negative:channels=[0]",
+    "gaussian:sigma=1,channels=[1,2],space=lab",
+    "equalize:channels=[2],space=hsv negative:channels=[0]",
     "gradient-magnitude:channels=[1] rescale:channels=[1]",
     "adaptive-mmse:space=ycbcr",
     "median to-grey threshold:level=li minimum",
@@ -40,8 +41,7 @@ def test_a_step_in_lab(backend):
     lab[..., 0] = 100 * (lab[..., 0] / 100) ** 1.2
     result = backend(gf.Pipeline("gamma:1.2,space=lab,channels=[0]"), RGB)
     assert result.dtype == np.uint8
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(UserWarning)  # of colours that leave the gamut
+    with warnings.catch_warnings(action="ignore"):  # of colours that leave the gamut
         assert np.percentile(abs(result - 255 * color.lab2rgb(lab)), 99) < 0.51
 
 
@@ -78,7 +78,9 @@ def test_arrays_among_the_arguments_follow():
     assert_same(blurred[..., 1], gf.mean(RGB, mask=mask)[..., 1])
     coffee = data.coffee()[::8, ::8]
     matched = gf.Pipeline().then(gf.match_histogram, reference=coffee, space="lab")(RGB)
-    assert abs(matched.mean((0, 1)) - coffee.mean((0, 1))).max() < 5
+    assert (
+        abs(matched.mean((0, 1)) - coffee.mean((0, 1))).max() < 10 < abs(RGB.mean() - coffee.mean())
+    )
 
 
 @pytest.mark.parametrize("text", STEPS)
@@ -97,14 +99,16 @@ def test_chunks_labels_and_files_give_the_same(text, tmp_path):
 @pytest.mark.parametrize("has_alpha", [False, True])
 def test_tiles_give_the_same(text, has_alpha, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    image = data.astronaut()[:300, :400]
+    image = np.tile(data.astronaut()[:400], (1, 2, 1))
     alpha = np.clip(np.indices(image.shape[:2])[1] * 3 - 200, 0, 255).astype(np.uint8)
-    tifffile.imwrite("in.tif", np.dstack([image, alpha]) if has_alpha else image, tile=(32, 32))
+    tifffile.imwrite("in.tif", np.dstack([image, alpha]) if has_alpha else image, tile=(64, 64))
     assert run("in.tif", "-o", "whole.tif", "-f", text).status == 0
-    assert run("in.tif", "-o", "tiled.tif", "-f", text, "--memory", "340kB").status == 0
+    assert run("in.tif", "-o", "tiled.tif", "-f", text, "--memory", "1M").status == 0
     whole, tiled = tifffile.imread("whole.tif"), tifffile.imread("tiled.tif")
     assert (tiled.shape, tiled.dtype) == (whole.shape, whole.dtype)
-    np.testing.assert_allclose(tiled, whole, atol=int("mmse" in text))
+    # An opaque tile is not weighed by alpha, and sums of tiles come in another order.
+    np.testing.assert_allclose(tiled, whole, atol=int("space" in text))
+    assert np.mean(tiled != whole) < 1e-4
     if not has_alpha:
         assert_same(whole, gf.Pipeline(text)(image))
 

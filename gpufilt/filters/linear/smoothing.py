@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from numpy.typing import DTypeLike
 
-from gpufilt.core import checks
+from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import same_result
@@ -168,6 +168,11 @@ def gaussian(
     sigmas = parse_sigma(sigma, axes=call.axes, spacing=spacing)
     scaled = gaussian_mask(sigmas, checks.number("truncate", truncate, 0))
     border = parse_border(mode, cval, nan_policy, partial=True, axes=call.axes)
+    if truncate == 0 and (side := max(sigmas)):
+        notices.warn(
+            f"truncate=0 blurs nothing. If this is OpenCV's order of arguments, (size, sigma), "
+            f"give only a sigma: for a size of {side:g}, OpenCV takes sigma={0.15 * side + 0.35:g}"
+        )
 
     def blur(source: Array, result: Array, border: Border, region: Region) -> None:
         weighted_average(source, result, scaled, border, region)
