@@ -1,6 +1,7 @@
 """The commands of docs/recipes.md, run on scikit-image's bundled pictures."""
 
 import contextlib
+import csv
 import re
 import shlex
 from collections.abc import Callable, Iterator
@@ -30,6 +31,27 @@ def _written_image(before: np.ndarray, output: Path) -> np.ndarray:
     return gf.read_image(next(output.iterdir())).pixels
 
 
+def _nuclei() -> np.ndarray:
+    """Stained nuclei in the connective tissue between two glands."""
+    return data.immunohistochemistry()[335:512, 165:250, 0].T.repeat(2, 0).repeat(2, 1)
+
+
+def _boxed_objects(before: np.ndarray, table: Path) -> np.ndarray:
+    after = before.copy()
+    with table.open(newline="", encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            top, left, bottom, right = (int(row[name]) for name in row if name.startswith("bbox"))
+            after[top:bottom, [left, right - 1]] = after[[top, bottom - 1], left:right] = 0
+    return after
+
+
+def _unevenly_lit_cell() -> np.ndarray:
+    cell = data.cell()[200:560, 150:550]
+    rows, columns = np.indices(cell.shape)
+    glow = 150 * np.exp(-((np.hypot(rows - 20, columns - 30) / 260) ** 2))
+    return np.rint(0.7 * cell + glow).clip(0, 255).astype(np.uint8)
+
+
 class Recipe(NamedTuple):
     source: str
     """The input file, in the folder that the command names."""
@@ -41,6 +63,8 @@ class Recipe(NamedTuple):
 # By the name of the picture that follows the command: pictures/recipe-NAME.png.
 RECIPES = {
     "page": Recipe("scans/page.png", _stained_page),
+    "cells": Recipe("cells/nuclei.png", _nuclei, _boxed_objects),
+    "light": Recipe("micrographs/cell.png", _unevenly_lit_cell),
 }
 
 
