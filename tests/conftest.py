@@ -2,6 +2,7 @@ import functools
 import importlib.util
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,8 @@ def _has_gpu():
 def emulator():
     """The stand-in for CuPy is installed; this is its ``Machine``."""
     if not (shutil.which("g++") and importlib.util.find_spec("cupy_backends")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("the emulator needs g++ and CuPy")
+        is_due = os.environ.get("CI") and sys.platform == "linux"
+        (pytest.fail if is_due else pytest.skip)("the emulator needs Linux, g++ and CuPy")
     _has_gpu()  # asked before the stand-in could answer
     from tests.emulator.standin import installed
 
