@@ -1,6 +1,7 @@
 """Fast, exact image filters for large batches, on NumPy and on CuPy.
 
-The public interface is ``gpufilt.__all__`` and the command line. Submodules may change.
+The public interface is ``gpufilt.__all__``, ``gpufilt.ndimage.__all__`` and the command line.
+Other submodules may change.
 """
 
 import importlib
@@ -8,7 +9,7 @@ from typing import Any
 
 from gpufilt.core import forks as _forks  # before any thread can be importing the rest
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # A module is imported when one of its names is first used, so that a process that runs one filter
 # starts quickly. __init__.pyi has the same names for type checkers.
