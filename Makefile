@@ -4,7 +4,7 @@ ROWS ?=
 COMMIT ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test test-ndimage lint bench bench-against gpu-cost mutate docs
+.PHONY: demo test test-windows test-arm site test-ndimage lint bench bench-against gpu-cost mutate docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ test: .venv/has-dev
 
 test-ndimage: .venv/has-dev
 	$(BIN)/python -m tests.ndimage_calls 5000
+
+test-windows test-arm: .venv/has-demo
+	$(BIN)/python -m tools.other_systems $(@:test-%=%)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -36,6 +39,11 @@ mutate: .venv/has-dev
 docs: .venv/has-demo
 	$(BIN)/python tools/write_reference.py
 	$(BIN)/python -m tools.draw_pictures
+
+site: .venv/has-site
+	$(BIN)/python tools/write_reference.py
+	$(BIN)/python -m mkdocs build
+	@echo "Open build/site/index.html"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -21,8 +21,8 @@ _INTRODUCTION = """\
 
 Generated from the code by `make docs`. [Conventions](conventions.md) explains the result types and
 the shared parameters. A step is an operation that `gpufilt run -f` takes. The reach, given for
-typical arguments, is how much of the input one output pixel depends on. `help(gf.median)` adds an
-example.
+typical arguments, is how much of the input one output pixel depends on. The examples take
+`import numpy as np` and `import gpufilt as gf`.
 """
 
 
@@ -63,7 +63,28 @@ def _entry(name: str, item: Any, traits: str = "") -> str:
     for title in ("Parameters", "Attributes", "Returns"):
         if own := list(_own_entries(sections.get(title, ""))):
             parts.append(_table(own, title))
+    if "Examples" in sections:
+        parts.append(f"```pycon\n{sections['Examples'].strip()}\n```\n")
+    if inspect.ismodule(item) or inspect.isclass(item):
+        parts += filter(None, [_members(name, item)])
     return "\n".join(parts)
+
+
+def _members(name: str, item: Any) -> str:
+    """The public functions of a module, or the methods of a class, each with its summary."""
+    home, rows = item.__name__ if inspect.ismodule(item) else item.__module__, []
+    for key in getattr(item, "__all__", vars(item)):
+        member = getattr(item, key)
+        is_own = hasattr(item, "__all__") or getattr(member, "__module__", None) == home
+        if is_own and inspect.isroutine(member) and member.__doc__ and key[0] != "_":
+            signature = re.sub(r"^\(self(, )?", "(", _signature(member))
+            rows.append(f"| `{name}.{key}{signature}` | {_summary(member)} |")
+    return "\n".join(["| Function | Does |", "|---|---|", *rows, ""]) if rows else ""
+
+
+def _summary(function: Any) -> str:
+    text = (inspect.getdoc(function) or "").partition("\n\n")[0]
+    return " ".join(text.split()).replace("|", "\\|").replace("``", "`")
 
 
 def _signature(function: Any) -> str:

@@ -12,8 +12,8 @@ from tools import write_reference
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([\w./-]*)(?:#([\w-]+))?\)")
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [page for page in MANUAL if BLOCK.search(page.read_text(encoding="utf-8"))]
+MANUAL = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [x for x in MANUAL if BLOCK.search(x.read_text("utf-8")) and x.stem != "CONTRIBUTING"]
 DOCUMENTED = [name for name in gf.__all__ if ">>>" in (getattr(gf, name).__doc__ or "")]
 
 
@@ -33,6 +33,14 @@ def test_page(page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text(encoding="utf-8")):
         exec(compile(block, page.name, "exec"), names)
     assert names["gf"] is gf
+
+
+def test_the_filter_that_contributors_start_from(backend, monkeypatch):
+    monkeypatch.setattr("gpufilt.engine.operation.REGISTERED", {})
+    names = {"__name__": "gpufilt.example"}
+    exec(BLOCK.search((ROOT / "CONTRIBUTING.md").read_text("utf-8"))[1], names)
+    speck = np.array([[1, 2, 1], [3, 99, 4], [1, 5, 1]], np.uint8)
+    assert backend(names["despeckle"], speck)[1].tolist() == [3, 5, 4]
 
 
 def test_the_reference_is_up_to_date():
