@@ -101,3 +101,10 @@ def settled(value: Value, pixel: Value, result: DType, bits: int = 48) -> Value:
     x = pixel.astype(value.type)
     is_same = abs(value - x) <= abs(x) * 2.0**-bits
     return where(is_same, pixel.saturate(result), value.saturate(result))
+
+
+def wide_difference(first: Value, second: Value) -> Value:
+    """Of 64-bit integers, in float64. It is taken first, as that type cannot hold them."""
+    is_less, gap = first < second, first.view("uint64") - second.view("uint64")
+    size = where(is_less, ~gap + 1, gap).astype("float64")
+    return where(is_less, -size, size)

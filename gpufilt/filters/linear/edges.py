@@ -25,8 +25,8 @@ from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.convolution import TOPIC
 from gpufilt.filters.linear.named_masks import GRADIENT_PROFILES
-from gpufilt.filters.linear.precision import float_type, suits_float32
-from gpufilt.lang.arithmetic import total
+from gpufilt.filters.linear.precision import float_type, is_integral, suits_float32
+from gpufilt.lang.arithmetic import total, wide_difference
 from gpufilt.lang.values import Value, fma, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
@@ -52,26 +52,42 @@ class _Space(NamedTuple):
     axes: int
     is_scaled: bool
     """Whether the parameters after the first are factors: one for each axis, or each neighbour."""
+    headroom: float = 1
+    """The power of two by which differences come too small, so that no sum of them overflows."""
+
+    def minus(self, first: Value, second: Value) -> Value:
+        if first.dtype.kind != "f":
+            return wide_difference(first, second)
+        if self.headroom == 1:
+            return first - second
+        return fma(first, 1 / self.headroom, second * (-1 / self.headroom))
+
+    def restored(self, value: Value) -> Value:
+        return value if self.headroom == 1 else value * self.headroom
 
     def scaled(self, value: Value, number: int) -> Value:
         return value * value.tracer.parameter(1 + number, value.type) if self.is_scaled else value
 
 
 def _derivative(taps: Taps, space: _Space, operator: str, axis: int) -> Value:
+    return space.restored(_slope(taps, space, operator, axis))
+
+
+def _slope(taps: Taps, space: _Space, operator: str, axis: int) -> Value:
     def at(along: int, beside: Sequence[int]) -> Value:
         return taps[with_rows((*beside[:axis], along, *beside[axis:]), 0)]
 
     def smoothed(*beside: int) -> Value:
         if len(beside) == space.axes - 1:
-            return at(1, beside) - at(-1, beside)
+            return space.minus(at(1, beside), at(-1, beside))
         before, middle, after = (smoothed(*beside, offset) for offset in (-1, 0, 1))
         outer, inner, _ = GRADIENT_PROFILES[operator]
         return fma(middle, inner, before + after if outer == 1 else (before + after) * outer)
 
     if operator == "roberts":
-        slope = taps[1, 0] - taps[0, 1] if axis else taps[1, 1] - taps[0, 0]
+        slope = space.minus(taps[1, 1 - axis], taps[0, axis])
     elif operator == "forward":
-        slope = at(1, [0] * (space.axes - 1)) - at(0, [0] * (space.axes - 1))
+        slope = space.minus(at(1, [0] * (space.axes - 1)), at(0, [0] * (space.axes - 1)))
     else:
         slope = smoothed()
     return space.scaled(slope, axis)
@@ -85,24 +101,25 @@ def _length(parts: Sequence[Value]) -> Value:
 
 
 def _magnitude(taps: Taps, space: _Space, operator: str, norm: int, any_range: bool) -> Value:
-    slopes = [_derivative(taps, space, operator, axis) for axis in range(space.axes)]
+    slopes = [_slope(taps, space, operator, axis) for axis in range(space.axes)]
     size = total([abs(slope) for slope in slopes])
     if norm == 1:
-        return size
+        return space.restored(size)
     if not any_range:
-        return _length(slopes)
+        return space.restored(_length(slopes))
     # Powers of two keep the squares from overflowing or vanishing.
     reach, one = np.finfo(size.type).maxexp, size.tracer.constant(1, size.type)
     is_huge, is_tiny = size > 2.0 ** (reach // 4), size < 2.0 ** -(reach // 4)
     big = 2.0 ** (reach * 5 // 8)
     scale = where(is_huge, 1 / big, where(is_tiny, big, one))
     length = _length([slope * scale for slope in slopes])
-    return length * where(is_huge, big, where(is_tiny, 1 / big, one))
+    room = space.headroom
+    return length * where(is_huge, big * room, where(is_tiny, room / big, one * room))
 
 
 def _direction(taps: Taps, space: _Space, operator: str) -> Value:
     """atan2, by Taylor's series for an angle that symmetry has brought within pi / 8."""
-    down, across = (_derivative(taps, space, operator, axis) for axis in (0, 1))
+    down, across = (_slope(taps, space, operator, axis) for axis in (0, 1))
     low, high = minimum(abs(down), abs(across)), maximum(abs(down), abs(across))
     ratio = where(high == 0, 0, where(low == high, 1, low / high))
     is_steep = ratio > math.tan(math.pi / 8)
@@ -117,13 +134,20 @@ def _direction(taps: Taps, space: _Space, operator: str) -> Value:
 
 
 def _laplacian(taps: Taps, space: _Space, neighbors: int) -> Value:
+    return space.restored(_curvature(taps, space, neighbors))
+
+
+def _curvature(taps: Taps, space: _Space, neighbors: int) -> Value:
     x, offsets = taps[(0,) * max(space.axes, 2)], _NEIGHBOURS[neighbors]
-    return total([space.scaled(taps[offset] - x, at) for at, offset in enumerate(offsets)])
+    return total(
+        [space.scaled(space.minus(taps[offset], x), at) for at, offset in enumerate(offsets)]
+    )
 
 
 def _sharpened(taps: Taps, space: _Space, neighbors: int) -> Value:
-    x = taps[(0,) * max(space.axes, 2)]
-    return fma(taps.tracer.parameter(0, x.type), -_laplacian(taps, space, neighbors), x)
+    x, curvature = taps[(0,) * max(space.axes, 2)], _curvature(taps, space, neighbors)
+    amount = space.restored(taps.tracer.parameter(0, curvature.type))
+    return fma(amount, -curvature, x.astype(curvature.type))
 
 
 class _Job(NamedTuple):
@@ -142,12 +166,17 @@ class _Job(NamedTuple):
     ) -> Array:
         call, border, reach, factors = self
         gain = _MOST_GAIN[call.axes] * (1 + abs(amount)) * max(factors, default=1)
-        arguments, parameters = (_Space(call.axes, bool(factors)), *arguments), (amount, *factors)
+        space, parameters = _Space(call.axes, bool(factors)), (amount, *factors)
 
         def compute(source: Array, result: Array, region: Region) -> None:
             staged = float_type(source.dtype, result.dtype, border, gain=gain)
             staged = staged if suits_float32(*factors) else FLOAT64
-            program = WindowProgram(build, arguments, staged)
+            own = space
+            if staged == source.dtype:
+                own = space._replace(headroom=_MOST_GAIN[call.axes])
+            elif source.itemsize == 8 and is_integral(source.dtype, border):
+                staged = source.dtype
+            program = WindowProgram(build, (own, *arguments), staged)
             run_window([source], [result], program, border, parameters, region)
 
         return call.run_windowed(compute, border, reach, dtype)

@@ -14,6 +14,7 @@ from gpufilt.core.windows import Window
 from gpufilt.engine.sums import box_sums
 from gpufilt.filters.linear.averages import Holes, Local, Rule
 from gpufilt.filters.linear.precision import float_type, is_integral
+from gpufilt.lang.arithmetic import wide_difference
 from gpufilt.lang.sums import Summed, SumProgram
 from gpufilt.lang.values import Value, fma, where
 
@@ -49,6 +50,8 @@ def _program(
     source: DType, result: DType, area: int, border: Border, rule: Rule, precision: DType | None
 ) -> SumProgram:
     holes, bits = Holes.of(source, border), 8 * source.itemsize
+    if bits == 64 and is_integral(source, border):
+        return SumProgram(source, _lift_wide, _finish_wide, (holes, rule), _merge_wide)
     if not is_integral(source, border) or bits > 16 or area << bits > 2**32:
         narrow = precision is FLOAT32 and source.kind == "f" and area <= _MOST_FLOAT32_AREA
         dtype = float_type(source, result, border) if narrow else FLOAT64
@@ -97,7 +100,7 @@ def _merge_pivoted(
     other_pivot, other_count, other_total, other_squares = second
     if any(holes):
         pivot = where(count > 0, pivot, other_pivot)
-    shift = other_pivot - pivot
+    shift = other_pivot - pivot if pivot.dtype.kind == "f" else wide_difference(other_pivot, pivot)
     shifted_total = fma(other_count, shift, other_total)
     shifted_squares = fma(shift, other_total + shifted_total, other_squares)
     return [pivot, count + other_count, total + shifted_total, squares + shifted_squares]
@@ -112,3 +115,25 @@ def _finish_pivoted(summed: Summed, holes: Holes, rule: Rule, scale: float) -> V
     # With a finite mean, only an overflow can have made the variance NaN.
     variance = where(variance < 0, 0, where(variance < math.inf, variance, math.inf))
     return rule(Local(summed, mean, variance + (mean - mean)))
+
+
+def _lift_wide(pixel: Value, *_: object) -> list[Value]:
+    """``_lift_pivoted`` where the pivot stays an integer. The other terms are the bits of floats."""
+    one, zero = (int(np.float64(x).view(np.int64)) for x in (1, 0))
+    return [pixel, *(pixel.tracer.constant(x, pixel.type) for x in (one, zero, zero))]
+
+
+def _merge_wide(
+    first: Sequence[Value], second: Sequence[Value], holes: Holes, *_: object
+) -> list[Value]:
+    pivot, *others = _merge_pivoted(_as_floats(first), _as_floats(second), holes)
+    return [pivot, *(term.view(pivot.type) for term in others)]
+
+
+def _finish_wide(summed: Summed, holes: Holes, rule: Rule) -> Value:
+    pivot, *others = _as_floats(summed.sums)
+    return _finish_pivoted(summed._replace(sums=[pivot.astype(FLOAT64), *others]), holes, rule, 1)
+
+
+def _as_floats(terms: Sequence[Value]) -> list[Value]:
+    return [terms[0], *(term.view(FLOAT64) for term in terms[1:])]
