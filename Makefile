@@ -4,7 +4,7 @@ ROWS ?=
 COMMIT ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test test-windows test-arm site test-ndimage lint bench bench-against gpu-cost mutate docs
+.PHONY: demo test stress memory test-windows test-arm site test-ndimage lint bench bench-against gpu-cost mutate docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,12 @@ test-ndimage: .venv/has-dev
 
 test-windows test-arm: .venv/has-demo
 	$(BIN)/python -m tools.other_systems $(@:test-%=%)
+
+stress: .venv/has-dev
+	$(BIN)/python -m pytest -n auto --long tests/stress tests/engine/test_registry.py tests/batch/test_needs.py
+
+memory: .venv/has-dev
+	$(BIN)/python -m benchmarks.bounds $(ROWS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -49,6 +49,7 @@ nav:
       - objects.md
   - Many or large files:
       - batches.md
+      - memory.md
       - formats.md
       - Volumes and masks: volumes.md
       - dask.md

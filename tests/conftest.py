@@ -68,6 +68,7 @@ def backend(request):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="more cases, as in `make stress`")
     parser.addoption(
         "--sweep-dtypes", default="uint8", help="dtypes for the sweep over every operation"
     )
@@ -93,6 +94,11 @@ def _usual_threads():
     yield
     clear_caches()
     gf.set_num_threads(None)
+
+
+@pytest.fixture
+def is_long(request):
+    return request.config.getoption("long")
 
 
 @pytest.fixture

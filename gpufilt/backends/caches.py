@@ -45,7 +45,9 @@ class DeviceCache(Generic[_Item]):
 
     @property
     def nbytes(self) -> int:
-        return _bytes(self._held[1].values())
+        lock, items = self._held
+        with lock:
+            return _bytes(items.values())
 
     def clear(self) -> None:
         # A new lock too, as a forked child may inherit one that is held.
@@ -58,6 +60,10 @@ def _bytes(items: Iterable[object]) -> int:
 
 def cleared_with_caches(items: dict[Any, Any]) -> None:
     _caches.append(items)
+
+
+def cached_bytes() -> int:
+    return sum(cache.nbytes for cache in _caches if isinstance(cache, DeviceCache))
 
 
 def clear_caches() -> None:

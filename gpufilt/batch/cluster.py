@@ -122,6 +122,7 @@ def process(task: Task, settings: Settings, device: str) -> FileResult:
     try:
         with _opening:
             names, executor = _executor(device)
+        file_task = FileTask(task, settings, on_gpu=names != CPU)
         if file_task.is_large():
             if names != CPU:
                 settle_on(int(names[0].partition(":")[2]))

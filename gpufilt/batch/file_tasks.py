@@ -11,17 +11,21 @@ from typing import Any, NamedTuple
 
 from gpufilt import io
 from gpufilt.batch import file_steps
+from gpufilt.batch.budget import Claim
 from gpufilt.batch.discovery import Task
+from gpufilt.batch.file_needs import Way, check_possible, size_of
 from gpufilt.batch.file_steps import Fitted, Options
 from gpufilt.batch.gpu_streams import is_out_of_memory
 from gpufilt.batch.large_files import Outcome as LargeOutcome
 from gpufilt.batch.large_files import filter_large_file, is_large
 from gpufilt.batch.memory import LEAST_MEMORY
 from gpufilt.batch.outcomes import STAGES, FileResult, Outcome, is_same, may_leave_alone
-from gpufilt.batch.record import Stamp, check_unchanged, stamp_of_input, stamp_of_output
+from gpufilt.batch.record import Stamp, check_unchanged, stamp_before_reading, stamp_of_output
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import Filtered, HostArray, Work
+from gpufilt.io import extents
+from gpufilt.io.extents import Extent
 from gpufilt.io.pieces import PIECEWISE_FORMATS
 
 
@@ -46,12 +50,13 @@ class Settings(NamedTuple):
 class FileTask:
     """Ask ``is_large``; call ``run_in_tiles``, or ``decode`` and ``encode``; take ``result``."""
 
-    def __init__(self, task: Task, settings: Settings) -> None:
-        self.task, self._settings = task, settings
+    def __init__(self, task: Task, settings: Settings, on_gpu: bool = False) -> None:
+        self.task, self._settings, self._on_gpu = task, settings, on_gpu
         self.source = os.path.join(settings.directory, task.source)  # noqa: PTH118
         self._target = os.path.join(settings.directory, settings.folder, task.name)  # noqa: PTH118
         self._steps = seeded(settings.steps, task.key, settings.seed)
-        self.decoded_bytes = 0
+        self.claim = Claim(0)
+        """What it needs once it is decoded."""
         self._image: io.Image | None = None
         self._fitted: list[Fitted] = []
         self._read: Stamp = ()
@@ -62,7 +67,7 @@ class FileTask:
 
     def note_input(self) -> None:
         """Before it is read, so that a change meanwhile shows."""
-        self._read = stamp_of_input(self.source)
+        self._read = stamp_before_reading(self.source)
 
     def check_input(self) -> None:
         check_unchanged(self.source, self._read)
@@ -149,28 +154,51 @@ class FileTask:
         self._unchanged = outcome.unchanged
         self._stamps = self._read, stamp_of_output(self._target)
 
-    def decode(self) -> list[Work]:
-        """The arrays to filter."""
+    def decode(self, claiming: Callable[[Claim], None] = lambda _: None) -> list[Work]:
+        """The arrays to filter. ``claiming`` hears of memory before it is taken, and may raise."""
         settings, options = self._settings, self._settings.options
+        size, announced = size_of(self.source), list[Extent]()
+
+        def hear(format: str, extent: Extent) -> None:
+            announced.append(extent)
+            way = self._way(format)
+            peak = max(way.reading_bytes(announced, size), way.later_bytes(announced))
+            if peak > settings.memory:
+                check_possible(peak)
+            claiming(Claim(peak, sum(own.nbytes for own in announced)))
+
         with self._timed("decode"):
             self.note_input()
-            with self._reading():
+            claiming(Claim(extents.file_bytes(io.format_of_name(self.source), size)))
+            with self._reading(), extents.hearing(hear):
                 self._image = io.load(self.source, settings.max_pixels, **options.reading)
             self.check_input()
-            self.decoded_bytes = sum(image.pixels.nbytes for image in self._image.series)
-            format = settings.format or self._image.format or "tiff"
+            way = self._way(self._image.format or "tiff")
             pictures = [image for image in self._image.series if image.colour != "mask"]
             self._fitted = [
-                Fitted.to(image, file_steps.bound_for(format, self._steps, image), options.along)
-                for image in pictures
+                Fitted.to(x, file_steps.bound_for(way.target, self._steps, x), options.along)
+                for x in pictures
             ]
-            parts = [
-                (x.steps, x.part(image)) for x, image in zip(self._fitted, pictures, strict=True)
-            ]
-            return [
-                Work(steps, x.array, x.channel_axis, x.levels, x.mask, x.weights)
-                for steps, x in parts
-            ]
+            works, series = [], []
+            for fitted, image in zip(self._fitted, pictures, strict=True):
+                x = fitted.part(image)
+                works.append(
+                    Work(fitted.steps, x.array, x.channel_axis, x.levels, x.mask, x.weights)
+                )
+                series.append(
+                    Extent.of(image)._replace(
+                        has_holes=works[-1].has_holes,
+                        has_weights=x.weights is not None,
+                        is_packed=any(own.is_packed for own in announced),
+                    )
+                )
+            self.claim = Claim(way.later_bytes(series), sum(own.nbytes for own in series))
+            peak = max(self.claim.peak, way.reading_bytes(series, size))
+            self._warnings += way.excess(peak, settings.memory, series[0].is_packed)
+            return works
+
+    def _way(self, format: str) -> Way:
+        return Way(format, self._steps, self._settings.format or format, self._on_gpu)
 
     def encode(self, futures: Sequence[Future[Filtered]]) -> None:
         """Write the results of the arrays that ``decode`` gave."""
@@ -182,6 +210,7 @@ class FileTask:
                 fitted, future = next(waiting)
                 before, image = image.pixels, fitted.result(image, self._collect(future))
                 self._unchanged = self._unchanged and is_same(before, image.pixels)
+                del before
             series.append(image)
         self._image = None
         self.write(replace(series[0], others=tuple(series[1:])))

@@ -19,7 +19,7 @@ from gpufilt.batch.discovery import Task
 from gpufilt.batch.executors import check_device, resolve_devices
 from gpufilt.batch.file_steps import Options
 from gpufilt.batch.file_tasks import FileTask, Settings, describe
-from gpufilt.batch.memory import LEAST_MEMORY, parse_memory
+from gpufilt.batch.memory import LEAST_MEMORY, parse_memory, returning_freed_memory
 from gpufilt.batch.outcomes import FileResult, Outcome, Summary
 from gpufilt.batch.overlap import run_here
 from gpufilt.batch.pipeline import Pipeline
@@ -63,7 +63,7 @@ class Job:
             raise ValueError("give overwrite, which redoes every file, or resume, but not both")
         quality = checks.integer("quality", quality, 1, 100)
         max_pixels = checks.integer("max_pixels", max_pixels, 1)
-        budget = parse_memory(memory)
+        budget, self._is_bounded = parse_memory(memory), memory is not None
         self._device, self._scheduler, self._report_path = check_device(device), scheduler, report
         is_here = scheduler is None or str(scheduler).lower() == "local"
         self._devices = resolve_devices(device) if is_here else []
@@ -125,6 +125,10 @@ class Job:
         with ExitStack() as stack:
             if self._scheduler is not None:
                 self._client = stack.enter_context(cluster.connected(self._scheduler, self._device))
+            elif self._is_bounded:
+                stack.enter_context(
+                    returning_freed_memory(self._settings.memory, get_num_threads())
+                )
             self._open_folder(stack)
             if self._report_path is not None:
                 self._report_path.parent.mkdir(parents=True, exist_ok=True)

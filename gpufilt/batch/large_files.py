@@ -51,6 +51,8 @@ def is_large(
     """
     memory = checks.integer("memory", memory, 1)
     with reading_pieces(source, max_pixels, options.palette, options.alpha) as stacks:
+        if any(stack.is_whole for stack in stacks):
+            return False
         if sum(stack.outline.pixels.nbytes for stack in stacks) > memory:
             return True
         if sum(large_plans.working_bytes(stack, steps) for stack in stacks) <= memory:

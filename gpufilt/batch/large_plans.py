@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufilt.batch import needs
 from gpufilt.batch.file_steps import Fitted
+from gpufilt.batch.memory import megabytes
 from gpufilt.batch.steps import Step
 from gpufilt.batch.tiled import Tiled
 from gpufilt.core.windows import Reach
@@ -48,33 +50,32 @@ def filtered_shape(outline: Image) -> tuple[tuple[int, ...], int | None]:
 
 def working_bytes(stack: Stack, steps: tuple[Step, ...]) -> int:
     """What filtering the image whole may take."""
-    return stack.outline.pixels.size * _bytes_per_sample(stack, steps)
+    return _bytes_of_pages(stack, steps, stack.extent.pages)
 
 
-def _may_have_holes(stack: Stack) -> bool:
-    outline = stack.outline
-    has_alpha = outline.alpha == "weigh" and (
-        outline.alpha_channels or outline.metadata.palette is not None
-    )
-    return bool(has_alpha or stack.mask or outline.metadata.nodata is not None)
+def _bytes_of_pages(stack: Stack, steps: tuple[Step, ...], pages: int) -> int:
+    extent = stack.extent._replace(pages=pages)
+    return max(extent.samples * _least_bytes(stack, steps), needs.filtering_bytes(steps, extent))
 
 
 def _bytes_per_sample(stack: Stack, steps: tuple[Step, ...]) -> int:
-    """The source, a copy, five arrays of the widest type that the steps compute in, and masks."""
-    dtype = stack.outline.pixels.dtype
+    """Of a tile, which may be too small for the steps to cut it into bands."""
+    one = stack.extent._replace(pages=1, rows=1, columns=1, channels=1)
+    return max(_least_bytes(stack, steps), needs.filtering_bytes(steps, one, capped=False))
+
+
+def _least_bytes(stack: Stack, steps: tuple[Step, ...]) -> int:
+    """For a sample: the source, a copy, masks, and five floats for the steps and the writer."""
+    dtype, has_holes = stack.outline.pixels.dtype, stack.extent.has_holes
     asked = [np.dtype(step.keywords["dtype"]) for step in steps if step.keywords.get("dtype")]
     is_wide = any(item.itemsize >= (8 if item.kind == "f" else 4) for item in (dtype, *asked))
-    return (
-        (2 + _may_have_holes(stack)) * dtype.itemsize
-        + 5 * (8 if is_wide else 4)
-        + 3 * _may_have_holes(stack)
-    )
+    return (2 + has_holes) * dtype.itemsize + 5 * (8 if is_wide else 4) + 3 * has_holes
 
 
 def tiled_for(stack: Stack, fitted: Fitted, device: str = "cpu") -> Tiled:
     (shape, axis), outline = filtered_shape(stack.outline), stack.outline
     form = fitted.of_axes(shape), outline.pixels.dtype, axis, outline.levels
-    return Tiled(fitted.steps, *form, device, _may_have_holes(stack))
+    return Tiled(fitted.steps, *form, device, stack.extent.has_holes)
 
 
 def plan(stack: Stack, fitted: Fitted, memory: int, in_chunks: bool = False) -> Plan:
@@ -86,9 +87,10 @@ def plan(stack: Stack, fitted: Fitted, memory: int, in_chunks: bool = False) -> 
     pixel_bytes = channels * _bytes_per_sample(stack, fitted.steps)
     depths = list(_depths(stack, fitted, reach))
     if tiled is not None and tiled.needs_whole is not None:
-        fitting = [x for x in depths if x.slices * height * width * pixel_bytes <= memory]
+        costs = {x: _bytes_of_pages(stack, fitted.steps, x.slices) for x in depths}
+        fitting = [x for x, cost in costs.items() if cost <= memory]
         if not fitting:
-            needed = _more(min(x.slices for x in depths) * height * width * pixel_bytes, memory)
+            needed = _more(min(costs.values()), memory)
             what = "volume" if tiled.needs_whole.takes_volumes else "image"
             raise NoPlanError(
                 f"the step {tiled.needs_whole} needs a whole {what} at once, so it cannot run "
@@ -162,7 +164,7 @@ def _depths(stack: Stack, fitted: Fitted, reach: Reach) -> Iterator[_Depth]:
 
 
 def _more(needed: int, memory: int) -> str:
-    return f"--memory {-(-needed // _MEGABYTE)}MB, and there is {memory / _MEGABYTE:.5g}MB"
+    return f"--memory {megabytes(needed)}, and there is {memory / _MEGABYTE:.5g}MB"
 
 
 def _check_arguments(outline: Image, steps: tuple[Step, ...]) -> None:

@@ -3,23 +3,20 @@
 import collections
 import functools
 import itertools
-import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 
+from gpufilt.backends.caches import clear_caches
+from gpufilt.batch.budget import Budget, Claim, PostponedError
 from gpufilt.batch.discovery import Task
-from gpufilt.batch.executors import open_executor
+from gpufilt.batch.executors import CPU, open_executor
 from gpufilt.batch.file_tasks import FileTask, Settings
 from gpufilt.batch.outcomes import FileResult
 from gpufilt.batch.work import Executor, Filtered, StoppedError
 from gpufilt.core.threads import get_num_threads
-
-_COPIES = 4  # of its pixels that a file under way may cost: input, result, and two temporaries
-_BYTES_AHEAD = 512 << 20  # what may be spent on more files than there are threads
-_REMEMBERED_SIZES = 32
 
 
 def run_here(
@@ -35,14 +32,15 @@ def run_here(
     how much of the files under way is done.
     """
     threads = get_num_threads()
+    budget = Budget(settings.memory, threads, counts_caches=devices == CPU)
     with (
         ThreadPoolExecutor(threads, "gpufilt-codec") as codecs,
         closing(open_executor(devices, stop)) as executor,  # ends first, as it feeds the codecs
     ):
-        line = _Line(executor, codecs, threads, settings.memory, stop, progress)
+        line = _Line(executor, codecs, threads, budget, stop, progress)
         try:
             for task in tasks:
-                file_task = FileTask(task, settings)
+                file_task = FileTask(task, settings, on_gpu=devices != CPU)
                 while not line.admit(file_task):
                     yield from line.collect()
                 if stop.is_set():
@@ -61,6 +59,7 @@ def run_here(
     for file_task in line.large:
         try:
             after_tile(0)
+            clear_caches()
             file_task.run_in_tiles(devices[0], after_tile)
             result = file_task.result()
         except StoppedError:
@@ -79,46 +78,46 @@ class _Line:
         executor: Executor,
         codecs: ThreadPoolExecutor,
         threads: int,
-        memory: int,
+        budget: Budget,
         stop: threading.Event,
         progress: Callable[[float], None],
     ) -> None:
         self._executor, self._codecs, self._threads = executor, codecs, threads
-        self._memory, self._stop = memory, stop
-        self.under_way: dict[FileTask, int] = {}
+        self._budget, self._stop = budget, stop
+        self.under_way: set[FileTask] = set()
         self._progress, self._shares = progress, dict[FileTask, float]()
         self.large: list[FileTask] = []
-        self._sizes: collections.deque[int] = collections.deque(maxlen=_REMEMBERED_SIZES)
-        self._events: queue.SimpleQueue[tuple[FileTask, FileResult | None, bool]] = (
+        self._postponed: collections.deque[tuple[FileTask, Claim]] = collections.deque()
+        self._events: queue.SimpleQueue[tuple[FileTask, FileResult | Claim | None]] = (
             queue.SimpleQueue()
         )
 
     def admit(self, file_task: FileTask) -> bool:
-        """Start a file if there is room. It is taken to be as large as the recent ones."""
-        count = len(self.under_way)
-        if count >= self._executor.lookahead + 2 * self._threads or (count and not self._sizes):
-            return False
-        size = max(self._sizes, default=0)
-        with suppress(OSError):
-            size = max(size, os.path.getsize(file_task.source))  # noqa: PTH202
-        cost = _COPIES * (size + sum(self.under_way.values()))
-        if count and (cost > self._memory or (count > self._threads and cost > _BYTES_AHEAD)):
+        """Start a file, unless enough are under way. Its header then shows if there is room."""
+        if self._postponed or len(self.under_way) >= self._executor.lookahead + 2 * self._threads:
             return False
         self._codecs.submit(self._decode, file_task)
-        self.under_way[file_task] = size
+        self.under_way.add(file_task)
         return True
 
     def collect(self) -> list[FileResult]:
-        """Wait until a file is decoded or has ended, and give its result if it has one."""
-        file_task, result, has_ended = self._events.get()
-        if has_ended:
-            del self.under_way[file_task]
+        """Wait until a file has ended or is postponed, and give its result if it has one."""
+        file_task, news = self._events.get()
+        self._budget.release(file_task)
+        if isinstance(news, Claim):
+            self._postponed.append((file_task, news))
+        else:
+            self.under_way.remove(file_task)
             self._shares.pop(file_task, None)
             self._progress(sum(self._shares.copy().values()))
-        else:
-            self._sizes.append(file_task.decoded_bytes)
-            self.under_way[file_task] = file_task.decoded_bytes
-        return [] if result is None else [result]
+        while self._postponed and self._budget.grant(*self._postponed[0]):
+            self._codecs.submit(self._decode, self._postponed.popleft()[0])
+        return [news] if isinstance(news, FileResult) else []
+
+    def _claim(self, file_task: FileTask, claim: Claim) -> None:
+        """It does not wait, as its thread may be needed to write the files that have the room."""
+        if not self._budget.grant(file_task, claim):
+            raise PostponedError(claim)
 
     def _watch(self, file_task: FileTask, share: float) -> None:
         """A long step says how far it is, and ends here if the run is stopped."""
@@ -133,13 +132,16 @@ class _Line:
                 raise StoppedError
             if file_task.is_large():
                 self.large.append(file_task)
-                return self._events.put((file_task, None, True))
+                return self._events.put((file_task, None))
             watcher = functools.partial(self._watch, file_task)
-            works = [work._replace(watcher=watcher) for work in file_task.decode()]
-            futures = self._executor.submit(works)
+            works = file_task.decode(functools.partial(self._claim, file_task))
+            self._budget.correct(file_task, file_task.claim)
+            futures = self._executor.submit([work._replace(watcher=watcher) for work in works])
+            del works
+        except PostponedError as postponed:
+            return self._events.put((file_task, postponed.claim))
         except BaseException as error:
             return self._end(file_task, error)
-        self._events.put((file_task, None, False))
         arrivals = itertools.count(1)
         total = len(futures)
 
@@ -166,4 +168,4 @@ class _Line:
         result = None if isinstance(error, StoppedError) else file_task.result(error)
         if error is not None:
             error.__traceback__ = None  # its frames hold the pixels, and the future that holds it
-        self._events.put((file_task, result, True))
+        self._events.put((file_task, result))

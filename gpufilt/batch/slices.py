@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt import io
-from gpufilt.batch import file_steps, large_plans, large_stacks
+from gpufilt.batch import file_steps, large_plans, large_stacks, needs
 from gpufilt.batch.discovery import Plan, Task
 from gpufilt.batch.executors import resolve_devices
+from gpufilt.batch.file_needs import Way, excess, size_of
 from gpufilt.batch.file_tasks import FileTask, Settings
 from gpufilt.batch.large_stacks import Filtering, Leg, Pieces
 from gpufilt.batch.outcomes import FileResult
@@ -22,6 +23,7 @@ from gpufilt.batch.record import stamp_before_reading
 from gpufilt.batch.seeding import seeded
 from gpufilt.batch.steps import Step
 from gpufilt.batch.work import StoppedError
+from gpufilt.io.extents import Extent
 from gpufilt.io.metadata import Metadata, Place
 from gpufilt.io.parallel import mapped
 from gpufilt.io.stacks import Stack, placeholder, read_whole
@@ -47,6 +49,8 @@ class Volume(NamedTuple):
     gap: float | None
     """From slice to slice, if their places say."""
     warnings: tuple[str, ...]
+    at_once: int
+    """How many slices may be read or written at a time."""
 
 
 def natural_key(name: str) -> tuple[object, ...]:
@@ -68,7 +72,7 @@ def find_volumes(tasks: Sequence[Task], settings: Settings) -> list[Volume]:
         )
 
     groups: dict[object, list[_Slice]] = {}
-    for item in mapped(survey, tasks, len(tasks), _BYTES_OF_A_SLICE):
+    for item in _surveyed(survey, tasks, settings):
         key = (
             item.task.root,
             PurePosixPath(item.task.key).parent,
@@ -79,6 +83,31 @@ def find_volumes(tasks: Sequence[Task], settings: Settings) -> list[Volume]:
             item = item._replace(outline=replace(item.outline, metadata=own))
         groups.setdefault(key, []).append(item)
     return [_volume(group, settings) for group in groups.values()]
+
+
+def _surveyed(
+    survey: Callable[[Task], _Slice], tasks: Sequence[Task], settings: Settings
+) -> Iterator[_Slice]:
+    """The first of a folder shows how many of its slices fit in memory together."""
+    for _, group in itertools.groupby(tasks, lambda task: PurePosixPath(task.key).parent):
+        head, *others = group
+        yield (first := survey(head))
+        count = _at_once(_slice_bytes(first, settings), len(others), settings)
+        yield from mapped(survey, others, count, _BYTES_OF_A_SLICE)
+
+
+def _slice_bytes(item: _Slice, settings: Settings) -> int:
+    """To read or to write one."""
+    source, extent = item.outline.format or "tiff", Extent.of(item.outline)
+    way = Way(source, (), settings.format or source)
+    size = size_of(os.path.join(settings.directory, item.task.source))  # noqa: PTH118
+    result = needs.result_of(settings.steps, extent)
+    return extent.nbytes + max(way.reading_bytes([extent], size), way.later_bytes([result]))
+
+
+def _at_once(slice_bytes: int, count: int, settings: Settings) -> int:
+    """Threads for ``count`` slices. Each has two more waiting, which take less."""
+    return min(count, max(settings.memory // (2 * slice_bytes), 1))
 
 
 def with_outputs(volumes: list[Volume], plan: Plan, output: str) -> list[Volume]:
@@ -121,6 +150,11 @@ def _volume(slices: list[_Slice], settings: Settings) -> Volume:
     tasks, levels = tuple(item.task for item in slices), {item.outline.levels for item in slices}
     dtype = np.result_type(*{item.outline.pixels.dtype for item in slices})
     shape = (len(tasks), *first.outline.pixels.shape)
+    slice_bytes = _slice_bytes(first, settings)
+    if slice_bytes > settings.memory:
+        warnings.append(
+            excess(slice_bytes, settings.memory, "each slice is read and written whole")
+        )
     volume = Volume(
         tasks,
         tasks,
@@ -129,6 +163,7 @@ def _volume(slices: list[_Slice], settings: Settings) -> Volume:
         levels.pop() if len(levels) == 1 else None,
         gap,
         tuple(warnings),
+        _at_once(slice_bytes, len(tasks), settings),
     )
     try:
         route = _route(_outline(volume, first.outline), settings, settings.steps)
@@ -224,7 +259,7 @@ def filter_volume(
                 return item[0].result(error, device)
             return item[0].result(None, device)
 
-        yield from mapped(write, sliced(), len(files), _BYTES_OF_A_SLICE)
+        yield from mapped(write, sliced(), volume.at_once, _BYTES_OF_A_SLICE)
 
 
 def on_worker(
@@ -236,7 +271,7 @@ def on_worker(
 def _filtered(volume: Volume, settings: Settings, job: Filtering) -> tuple[Stack, list[io.Image]]:
     """The result, and each slice as it was read, without its pixels."""
     images = mapped(
-        lambda task: _load(task, settings), volume.tasks, len(volume.tasks), _BYTES_OF_A_SLICE
+        lambda task: _load(task, settings), volume.tasks, volume.at_once, _BYTES_OF_A_SLICE
     )
     outline, templates = _outline(volume, first := next(images)), []
 

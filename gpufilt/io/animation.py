@@ -1,18 +1,20 @@
 """Turning the patches that APNG, GIF and WebP store into the frames that a viewer shows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpufilt.core.dtypes import DType
-from gpufilt.io.errors import damaged
+from gpufilt.io.errors import RefusalError, damaged
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Pixels
 
 Disposal: TypeAlias = Literal["keep", "clear", "restore"]
 
 _DEFAULT_MILLISECONDS = 100.0
+_MOST_BLANK_PIXELS = 2**26
+_LEAST_PAINTED_SHARE = 16
 
 
 class Patch(NamedTuple):
@@ -23,6 +25,17 @@ class Patch(NamedTuple):
     blends: bool
     disposal: Disposal
     """What becomes of its area before the next patch is drawn."""
+
+
+def check_painted(width: int, height: int, patches: Sequence[tuple[int, int]]) -> None:
+    """Refuse a huge canvas that is nearly all blank: a few bytes would cost gigabytes."""
+    painted = sum(columns * rows for columns, rows in patches)
+    is_huge = width * height * len(patches) > _MOST_BLANK_PIXELS
+    if is_huge and _LEAST_PAINTED_SHARE * painted < width * height:
+        raise RefusalError(
+            f"its canvas has {width} x {height} pixels, and its data paints {painted} at most; "
+            f"beyond {_MOST_BLANK_PIXELS} pixels in all, 1/{_LEAST_PAINTED_SHARE} must be painted"
+        )
 
 
 def compose(patches: Iterable[Patch], shape: tuple[int, int, int, int], dtype: DType) -> Pixels:

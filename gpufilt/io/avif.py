@@ -13,6 +13,7 @@ from PIL import AvifImagePlugin
 from gpufilt.io import exif
 from gpufilt.io.boxes import box, boxes
 from gpufilt.io.errors import check_size, damaged, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata, Native
@@ -73,6 +74,10 @@ def read(file: BinaryIO, source: Source) -> Image:
         described = AvifImagePlugin.AvifImageFile(io.BytesIO(data))
         info, count = described.info, described.n_frames
     check_size(width, height, count, source.max_pixels)
+    is_deep = int.from_bytes(found.get(b"av1C", b"")[2:3]) & 0x40
+    announce_pictures(
+        count, height, width, 4 if b"auxC" in data[:4096] else 3, 12 if is_deep else 8
+    )
     pixels = imagecodecs.avif_decode(data)
     frames = pixels.reshape(count, height, width, -1)
     for kind, content in properties:

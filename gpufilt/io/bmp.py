@@ -6,7 +6,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from gpufilt.io.animation import check_painted
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata, Resolution
@@ -21,6 +23,7 @@ from gpufilt.io.samples import (
 )
 
 _FILE_HEADER = struct.Struct("<2sI4xI")
+_LONGEST_RUN = 255  # pixels, in two bytes
 _INFO_HEADER = struct.Struct("<IiiHHIIiiII")
 _V5_FIELDS = struct.Struct("<4I4s48xIII4x")
 _PLAIN, _RLE8, _RLE4, _BIT_FIELDS, _ALPHA_BIT_FIELDS = 0, 1, 2, 3, 6
@@ -65,7 +68,9 @@ def read(file: BinaryIO, source: Source) -> Image:
     if offset < _FILE_HEADER.size + header.size:
         raise damaged("its pixels start in its header")
     levels, losses = None, []
+    announce_pictures(1, height, width, 4 if bits == 32 else 3)
     if header.compression in (_RLE8, _RLE4):
+        check_painted(width, height, [(_LONGEST_RUN, len(data) // 2)])
         pixels = _run_lengths(bytes(data[offset:]), width, height, bits)
     else:
         stride = _stride(width, bits)

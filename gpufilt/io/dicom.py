@@ -14,6 +14,7 @@ from pydicom.encaps import generate_frames
 from pydicom.pixels import apply_color_lut, pixel_array
 
 from gpufilt.io.errors import RefusalError, check_size, truncated, unwarned
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata, Native, Place, known_spacing
@@ -82,6 +83,10 @@ def _read(file: BinaryIO, source: Source) -> Image:
         )
     count = int(dataset.get("NumberOfFrames") or 1)
     check_size(dataset.Columns, dataset.Rows, count, source.max_pixels)
+    is_scaled = "RescaleSlope" in holder(dataset, 0, "PixelValueTransformationSequence")
+    channels = 3 if "RedPaletteColorLookupTableData" in dataset else dataset.get("SamplesPerPixel")
+    bits = 32 if is_scaled else dataset.get("BitsAllocated", 16)
+    announce_pictures(count, dataset.Rows, dataset.Columns, channels or 1, bits)
     samples = _samples(dataset, count)
     for name in PIXEL_ELEMENTS:
         dataset.pop(name, None)

@@ -8,6 +8,7 @@ import numpy as np
 import OpenEXR
 
 from gpufilt.io.errors import RefusalError, check_size, too_large
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import CHANNELS, Colour, Extra, Image
 from gpufilt.io.metadata import Metadata, Native
@@ -54,6 +55,8 @@ def read(file: BinaryIO, source: Source) -> Image:
             raise RefusalError("it is a deep image; flatten it with oiiotool --flatten")
         if any(channel.xSampling * channel.ySampling != 1 for channel in header["channels"]):
             raise RefusalError("its chroma is subsampled; convert it to RGB with oiiotool")
+        # The header that the library gives does not say which channels are half floats.
+        announce_pictures(1, bottom - top + 1, right - left + 1, len(header["channels"]), 32)
     parts = OpenEXR.File(io.BytesIO(data), separate_channels=True).parts
     if len(parts) < max(len(headers), 1):  # The library passes over a part that it cannot read.
         raise RefusalError("the file is truncated or damaged: the pixels of a part cannot be read")

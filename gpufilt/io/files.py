@@ -17,6 +17,7 @@ from gpufilt.io import companions, foreign, formats, previews
 from gpufilt.io.atomic import complete_file, complete_folder
 from gpufilt.io.errors import PathLike, RefusalError, blaming
 from gpufilt.io.exif import upright
+from gpufilt.io.extents import decoding
 from gpufilt.io.fitting import fit
 from gpufilt.io.formats import (
     FORMATS,
@@ -172,7 +173,7 @@ def load(
 ) -> Image:
     source = source_of(path, max_pixels, palette)
     alpha = checks.choice("alpha", alpha, get_args(Alpha))
-    with opened(path) as (file, name), blaming(path, unreadable(name)):
+    with opened(path) as (file, name), blaming(path, unreadable(name)), decoding(name):
         image, found = FORMATS[name].codec.read(file, source), companions.beside(source.path)
         turned = upright(image := previews.noted(image))
         image = companions.with_companions(turned, found, turned is not image)

@@ -116,7 +116,8 @@ def _picture(
     native = Unit(header.tostring(), axes, scaling, dtype.name, tiling, before)
     unit_name = {"mm": "mm", "um": "µm", "m": "m"}.get(str(header.get("CUNIT1")).strip())
     metadata = Metadata(nodata=value, native=native, spacing=_spacing(header), unit=unit_name)
-    return Stack(Image(placeholder(shape, dtype), axes, metadata=metadata), read_page, grain)
+    outline = Image(placeholder(shape, dtype), axes, metadata=metadata)
+    return Stack(outline, read_page, grain, is_whole=tiling is not None)
 
 
 def _spacing(header: Any) -> dict[str, float]:

@@ -10,6 +10,7 @@ import PIL.Image
 
 from gpufilt.io import animation
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
@@ -59,6 +60,8 @@ def read(file: BinaryIO, source: Source) -> Image:
     check_size(width, height, len(stored), source.max_pixels)
     if any(frame.width * frame.height > _GREATEST_RATIO * len(frame.data) for frame in stored):
         raise truncated("a frame has too little data for its size")
+    animation.check_painted(width, height, [(frame.width, frame.height) for frame in stored])
+    announce_pictures(len(stored), height, width, 4)
     shape, palette = (len(stored), height, width, 4), None
     if source.palette == "indices":
         frames, palette = _indices(stored, shape)

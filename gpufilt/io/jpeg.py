@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufilt.io import previews
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.extents import Extent, announce
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import LABELS, Metadata, Native, Resolution
@@ -78,6 +79,8 @@ def read(file: BinaryIO, source: Source) -> Image:
     channels, losses = len(frame.sampling), []
     if channels not in (1, 3, 4):
         raise RefusalError(f"a JPEG of {channels} channels is not supported")
+    dtype = Depth.unsigned(2**frame.bits).dtype
+    announce(Extent(1, frame.height, frame.width, channels, dtype))
     if lacks_end:
         data = data[:end] + _END_MARKER
         losses.append("it lacks its end marker, but all its pixels are there")

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufilt.io.boxes import box, boxes
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import CHANNELS, Colour, Extra, Image
 from gpufilt.io.metadata import Metadata, Native, Resolution
@@ -59,10 +60,11 @@ def read(file: BinaryIO, source: Source) -> Image:
         if source.palette == "indices":
             raise RefusalError("the indices of a JPEG 2000 palette cannot be filtered")
         depths, icc = header[b"pclr"][3 : 3 + header[b"pclr"][2]], None
+    bits = max(depth & 127 for depth in depths) + 1
+    announce_pictures(1, bottom - top, right - left, len(depths), bits)
     # Given a profile, the decoder would convert the colours.
     pixels = imagecodecs.jpeg2k_decode(streams[0] if icc else data, planar=False)
     pixels, number = pixels.reshape(*pixels.shape[:2], -1), int.from_bytes(space[3:7])
-    bits = max(depth & 127 for depth in depths) + 1
     depth = (
         Depth.of_bits(bits) if pixels.dtype.kind == "u" and 1 < bits < 16 else Depth(pixels.dtype)
     )

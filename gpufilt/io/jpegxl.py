@@ -8,6 +8,7 @@ import imagecodecs
 from gpufilt.io import exif
 from gpufilt.io.boxes import box, boxes
 from gpufilt.io.errors import RefusalError, check_size, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.jpegxl_header import BLACK, Header, colour_encoding
@@ -47,13 +48,14 @@ def read(file: BinaryIO, source: Source) -> Image:
     check_size(header.width, header.height, 1, source.max_pixels)
     if any(extra.kind == BLACK for extra in header.extras):
         raise RefusalError("JPEG XL in CMYK is not supported; convert it with djxl")
+    channels = (1 if header.is_grey else 3) + len(header.extras)
+    announce_pictures(1, header.height, header.width, channels, header.bits)  # It counts no frames.
     try:
         pixels = imagecodecs.jpegxl_decode(stream)
     except RuntimeError as error:
         if "NEED_MORE_INPUT" in str(error):
             raise truncated("it ends before its last frame") from None
         raise
-    channels = (1 if header.is_grey else 3) + len(header.extras)
     if len(header.extras) > 1 or any(extra.kind for extra in header.extras):
         raise RefusalError("JPEG XL with other extra channels than alpha is not supported")
     plane = pixels.shape[-3:-1] if channels > 1 else pixels.shape[-2:]

@@ -11,6 +11,7 @@ from numpy.lib import format as npy_format
 from gpufilt.core import dtypes
 from gpufilt.core.dtypes import DType
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.extents import Extent, announce
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.raw import RawPlane, raw_pages
@@ -20,6 +21,7 @@ from gpufilt.io.stacks import Stack, placeholder, write_whole
 
 def read(file: BinaryIO, source: Source) -> Image:
     outline, stored, is_fortran = _header(file, source.max_pixels)
+    announce(Extent.of(outline))
     shape = outline.pixels.shape
     pixels = np.empty(shape[::-1] if is_fortran else shape, outline.pixels.dtype)
     whole = RawPlane(file, file.tell(), pixels.size, 1, stored)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufilt.io import animation, png_metadata, png_rows
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.png_rows import SIGNATURE, Buffer, Raster, chunk
@@ -50,6 +51,7 @@ def read(file: BinaryIO, source: Source) -> Image:
     contents = _parse(file, max_pixels, losses)
     raster, control = contents.raster, contents.find(b"acTL")
     plays, durations, palette = 0, None, None
+    _announce(contents)
     if control is None and contents.frames and losses:
         raise damaged("it has frames, and no word of how many")
     if contents.has_palette and source.palette == "indices":
@@ -82,6 +84,15 @@ def read(file: BinaryIO, source: Source) -> Image:
     metadata = replace(metadata, durations=durations, plays=plays, palette=palette)
     metadata = replace(metadata, had_palette=contents.has_palette and palette is None)
     return Image.from_frames(frames, levels=depth.levels, metadata=metadata, losses=tuple(losses))
+
+
+def _announce(contents: _Contents) -> None:
+    raster, patches = contents.raster, [(fields[1], fields[2]) for fields, _ in contents.frames]
+    if patches:
+        animation.check_painted(raster.width, raster.height, patches)
+    channels = 3 if contents.has_palette else raster.channels
+    channels += channels % 2 * bool(patches or contents.find(b"tRNS"))
+    announce_pictures(len(patches) or 1, raster.height, raster.width, channels, raster.bits)
 
 
 def _chunks(data: memoryview, losses: list[str]) -> Iterator[tuple[bytes, memoryview]]:

@@ -8,6 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from gpufilt.io.errors import check_size, damaged, too_large, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
@@ -40,6 +41,7 @@ def read(file: BinaryIO, source: Source) -> Image:
             raise damaged(f"its greatest value is {top[0]}, not one from 1 to 65535")
         depth = Depth.unsigned(top[0] + 1) if top else Depth.of_bits(1)
         shape = (height, width, 3 if kind % 3 == 0 else 1)
+        announce_pictures(1, *shape, depth.bits)
         samples, position = (_raw if kind > 3 else _plain)(data, position, shape, depth)
         if samples.max() > depth.white:
             raise damaged(f"it has the value {samples.max()}, above its greatest, {depth.white}")

@@ -10,6 +10,8 @@ from gpufilt.io.errors import damaged
 
 Pixels: TypeAlias = np.ndarray[Any, Any]
 
+_AT_ONCE = 2**16  # samples whose temporaries stay in the cache
+
 
 class Depth(NamedTuple):
     """A type of sample: a dtype, or its first ``levels`` values."""
@@ -60,6 +62,17 @@ def _scaled(samples: Pixels, old: Depth, new: Depth) -> Pixels:
 
 def saturated(samples: Pixels, new: Depth) -> tuple[Pixels, Pixels]:
     """The nearest values of an integer type, and where they were clipped. NaN becomes 0."""
+    if samples.size <= _AT_ONCE:
+        return _saturated(samples, new)
+    result, clipped = np.empty(samples.shape, new.dtype), np.empty(samples.shape, bool)
+    step = _AT_ONCE * len(samples) // samples.size
+    for start in range(0, len(samples), max(step, 1)):
+        part = slice(start, start + step) if step else start
+        result[part], clipped[part] = saturated(samples[part], new)
+    return result, clipped
+
+
+def _saturated(samples: Pixels, new: Depth) -> tuple[Pixels, Pixels]:
     low, high = dtypes.limits(new.dtype)[0], new.white
     if samples.dtype.kind != "f":
         least, greatest = dtypes.limits(samples.dtype)

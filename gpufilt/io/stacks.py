@@ -9,6 +9,7 @@ import numpy as np
 
 from gpufilt.core.dtypes import DType
 from gpufilt.core.tiling import Index, cuts
+from gpufilt.io.extents import Extent, announce
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Pixels
 
@@ -34,6 +35,12 @@ class Stack(NamedTuple):
     """How many pages are coded together along each of their axes; by default one."""
     read_block: Callable[[Index], Pixels] | None = None
     """For pages that are coded together: a slice of each axis up to X, with a channel axis."""
+    is_whole: bool = False
+    """Whether all of it is decoded as soon as any is read."""
+
+    @property
+    def extent(self) -> Extent:
+        return Extent.of(self.outline, self.mask is not None)._replace(is_packed=self.is_whole)
 
     def block(self, index: Index) -> Pixels:
         """A slice of each axis up to X, with all channels on an axis of their own."""
@@ -104,6 +111,7 @@ def pages_of(batch: tuple[int, ...], index: Index) -> Pixels:
 
 
 def read_whole(stack: Stack) -> Image:
+    announce(stack.extent)
     image = stack.piece(tuple(slice(0, side) for side in stack.outline.pixels.shape))
     return replace(image, levels=stack.outline_given([image.pixels]).levels)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpufilt.io import animation
 from gpufilt.io.errors import check_size, damaged, truncated
+from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import Metadata
@@ -31,6 +32,10 @@ def read(file: BinaryIO, source: Source) -> Image:
     found, stored = dict(chunks), [body for kind, body in chunks if kind == b"ANMF"]
     (width, height), has_alpha = _canvas(found)
     check_size(width, height, len(stored) or 1, source.max_pixels)
+    if stored:
+        sizes = (_triples(body[6:12]) for body in stored)
+        animation.check_painted(width, height, [(x + 1, y + 1) for x, y in sizes])
+    announce_pictures(len(stored) or 1, height, width, 4 if stored or has_alpha else 3)
     durations, plays = None, 0
     if stored:
         shape = (len(stored), height, width, 4)

@@ -294,9 +294,10 @@ def test_decoding_does_not_run_away_from_a_slow_filter(monkeypatch, memory, most
         np.save(f"in/{index}.npy", np.zeros((256, 256), np.uint8))
     started, ended, decode = [], [], file_tasks.FileTask.decode
 
-    def counting(file_task):
+    def counting(*arguments):
+        works = decode(*arguments)
         started.append(len(started) + 1 - len(ended))
-        return decode(file_task)
+        return works
 
     monkeypatch.setattr(file_tasks.FileTask, "decode", counting)
     monkeypatch.setattr("gpufilt.core.threads._count", 2)

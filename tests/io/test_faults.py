@@ -213,7 +213,7 @@ def test_under_a_cap_on_memory(tmp_path):
     page = PIL.Image.new("1", (10_000, 10_000))
     page.save(tmp_path / "a.png")
     page.save(tmp_path / "b.tif", compression="packbits")
-    (tmp_path / "c.webp").write_bytes(claiming(tmp_path / "c.webp", 10_000))
+    (tmp_path / "c.webp").write_bytes(claiming(tmp_path / "c.webp", 5_500))
     made_elsewhere(tmp_path / "d.jpg")
     names = ("a.png", "b.tif", "c.webp")
     assert limited(tmp_path, "memory") == [

@@ -118,7 +118,7 @@ def _finish_pivoted(summed: Summed, holes: Holes, rule: Rule, scale: float) -> V
 
 
 def _lift_wide(pixel: Value, *_: object) -> list[Value]:
-    """``_lift_pivoted`` where the pivot stays an integer. The other terms are the bits of floats."""
+    """``_lift_pivoted`` where the pivot stays an integer. Other terms are the bits of floats."""
     one, zero = (int(np.float64(x).view(np.int64)) for x in (1, 0))
     return [pixel, *(pixel.tracer.constant(x, pixel.type) for x in (one, zero, zero))]
 
