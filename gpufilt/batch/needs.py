@@ -14,6 +14,7 @@ from gpufilt.io.extents import Extent
 
 _MEGABYTE = 10**6
 _NEAR = 7  # pixels: up to this reach, a window filter needs next to nothing of its own
+_CONVERTING_FLOATS = 6  # for space=
 _WEIGHING_FLOATS = 7  # for a mean that is weighted by alpha
 
 
@@ -91,8 +92,10 @@ def _scratch_of(step: Step) -> _Scratch:
 def result_type(step: Step, dtype: DType) -> DType:
     if step.takes("dtype") and step.arguments.get("dtype"):
         return np.dtype(step.arguments["dtype"])
-    is_float = step.operation is not None and step.operation.result == "float"
-    return float_result(dtype) if is_float or step.projects else dtype
+    kind = step.operation and step.operation.result
+    if kind == "int32":
+        return np.promote_types(np.int32, dtype) if step.selection else np.dtype(np.int32)
+    return float_result(dtype) if kind == "float" or step.projects else dtype
 
 
 def result_of(steps: Sequence[Step], extent: Extent) -> Extent:
@@ -110,6 +113,10 @@ def filtering_bytes(steps: Sequence[Step], extent: Extent, *, capped: bool = Tru
         between += result.nbytes * (2 if step.times == "root" else step.times > 1)
         width = max(float_result(x.dtype).itemsize for x in (source, result))
         scratch = _scratch_bytes(step, source, max(width, 4), capped)
+        if step.selection.converts:
+            scratch += source.samples * _CONVERTING_FLOATS * max(width, 4)
+        elif step.selection:  # the chosen channels, their result, and the others in its type
+            scratch += source.nbytes + 2 * result.nbytes
         if extent.has_holes:  # masks, and copies with the holes filled
             scratch += source.samples * (3 * source.dtype.itemsize + 4)
         if extent.has_weights:

@@ -151,7 +151,7 @@ def _read_value(name: str, value: Any) -> Any:
 
 def _toml(value: Any, folder: Path) -> str:
     if isinstance(value, FileArgument):
-        value = _relative(value.absolute, folder)
+        value = _as_a_name(_relative(value.absolute, folder))
     if isinstance(value, NamedFootprint):
         value = value.text
     if isinstance(value, np.ndarray):
@@ -162,6 +162,17 @@ def _toml(value: Any, folder: Path) -> str:
         text = "none" if value is None else value
         return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
     return syntax.format_value(value)
+
+
+def _as_a_name(path: str) -> str:
+    """So that it is read back as a file's: not as a number or a choice, and with its spaces."""
+    if re.search("[\ud800-\udfff]", path):
+        raise ValueError(
+            f"a pipeline file is UTF-8, and the name {path!a} is not; rename that file"
+        )
+    is_plain = re.match(r"[\w./]", path) and "." in path and not syntax.is_number(path)
+    path = path if is_plain or Path(path).is_absolute() else f"./{path}"
+    return syntax.format_value(path) if path[-1].isspace() else path
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -15,6 +15,10 @@ from gpufilt.core.space import AXIS_NAMES, per_axis, with_rows
 Size: TypeAlias = int | tuple[int, ...]
 
 MAX_SIDE = 4095
+MOST_VISITED = 2**20
+"""The pixels of a window that is gone through once for each output."""
+MOST_SEARCHED = 2**17
+"""The same, if it is gone through again and again."""
 
 
 class Reach(NamedTuple):
@@ -145,6 +149,15 @@ def parse_window(size: Size, footprint: Any = None, name: str = "size", axes: in
         )
     sides = tuple(checks.integer(name, n, 1, MAX_SIDE) for n in per_axis(name, size, axes))
     return Window(with_rows(sides, 1))
+
+
+def check_area(name: str, area: int, most: int) -> None:
+    """For an operation whose work at each pixel grows with the window's."""
+    if area > most:
+        raise ValueError(
+            f"{name} makes a window of {area:,} pixels, and here it may have {most:,} at most, "
+            "as the time grows with it"
+        )
 
 
 def parse_odd_size(size: int, name: str = "size") -> int:

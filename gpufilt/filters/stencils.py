@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ from gpufilt.core.dtypes import (
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import STENCILS, Operation
-from gpufilt.core.windows import Reach
+from gpufilt.core.windows import MOST_VISITED, Reach, check_area
 from gpufilt.engine.call import Call
 from gpufilt.engine.chains import keep_frame
 from gpufilt.engine.operation import call_adopted
@@ -51,6 +52,7 @@ _USUAL = [
         ("out", None, Array),
     )
 ]
+_MOST_REACHED = 2**24
 _tables: DeviceCache[list[Array]] = DeviceCache(32, 64 << 20)
 
 
@@ -202,6 +204,7 @@ class Stencil:
         named = self._defaults | given
         expression, (first, *others) = self.expression, self._heading.arrays
         reach, axes = expression.reach, len(expression.reach.before)
+        _check_extent(self.__name__, expression)
         call = Call(named[first], named["channel_axis"], named["out"], axes=axes)
         border = parse_border(named["mode"], named["cval"], named["nan_policy"], axes=axes)
         values = [_number(name, named[name]) for name, _ in self._heading.numbers]
@@ -225,6 +228,13 @@ class Stencil:
             return _several(call, compute, expression, dtype, border)
         stage = Stage(lambda x, result, region: compute(x, [result], region), dtype, reach, border)
         return call.run(stage._replace(is_whole=bool(more), folds=not more), reads=more)
+
+
+@functools.lru_cache(maxsize=256)
+def _check_extent(name: str, expression: Expression) -> None:
+    check_area(f"the reach of {name}", math.prod(expression.reach.sides), _MOST_REACHED)
+    for term in expression.terms:
+        check_area(f"a slice in {name}", math.prod(term.shape), MOST_VISITED)
 
 
 @functools.lru_cache(maxsize=256)

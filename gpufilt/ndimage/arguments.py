@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt.core.borders import AxisMode, Border
-from gpufilt.core.windows import Reach
+from gpufilt.core.windows import MOST_VISITED, Reach, check_area
 
 _MODES: dict[str, AxisMode] = {
     "reflect": "reflect",
@@ -31,6 +31,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, axis: int, length: int, origin: Any, mode: Any) -> "Span":
+        check_area(f"size or sigma, along axis {axis},", length, MOST_VISITED)
         low, high = -(length // 2), (length - 1) // 2
         if not low <= operator.index(origin) <= high:
             raise ValueError(

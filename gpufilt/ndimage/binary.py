@@ -1,6 +1,7 @@
 """Binary morphology. An erosion is a minimum of 0 and 1, and a dilation their maximum."""
 
 import itertools
+import math
 import operator
 from typing import Any, NamedTuple
 
@@ -21,11 +22,13 @@ from gpufilt.ndimage.arrays import (
 from gpufilt.ndimage.selection import Neighbourhood, extreme
 
 _PASSES_BEFORE_FRONT = 16
+_LARGEST_STRUCTURE = 2**24
 _MOST_FRONT_SHARE = 1 / 256  # of the pixels; following a longer front costs more than a pass
 
 
 def generate_binary_structure(rank: int, connectivity: int) -> np.ndarray[Any, Any]:
     """The centre of a cube of side 3, and what is off it on up to ``connectivity`` axes."""
+    _check_structure("rank", 3 ** min(rank, 99))
     moved = sum(np.ix_(*[[1, 0, 1]] * rank), np.zeros((), int))
     return np.asarray(moved <= max(connectivity, 1))
 
@@ -39,11 +42,17 @@ def iterate_structure(structure: Array, iterations: int, origin: Any = None) -> 
     if iterations < 2:
         return marks.copy()
     own, more = on_host(marks, bool), iterations - 1
+    _check_structure("iterations", math.prod(x + more * (x - 1) for x in own.shape))
     seed = np.pad(own, [(more * (side // 2), more * ((side - 1) // 2)) for side in own.shape])
     grown = beside(marks, binary_dilation(seed, own, more), "structure")
     if origin is None:
         return grown
     return grown, [iterations * shift for shift in each(origin, own.ndim, "origin")]
+
+
+def _check_structure(name: str, pixels: int) -> None:
+    if pixels > _LARGEST_STRUCTURE:
+        raise ValueError(f"{name} is too large: a structure may have {_LARGEST_STRUCTURE:,} pixels")
 
 
 class _Morphology(NamedTuple):

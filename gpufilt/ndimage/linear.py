@@ -19,6 +19,8 @@ _LEAST_SIGMA = 1e-15
 
 _WithWeights = Callable[[np.ndarray[Any, Any], DType, Array, float], Array]
 
+_HIGHEST_ORDER = 100
+
 
 def _weighted(
     real: _WithWeights, input: Array, weights: np.ndarray[Any, Any], output: Any, cval: Any
@@ -145,6 +147,8 @@ def _bell(axis: int, sigma: Any, order: int, mode: Any, truncate: float, radius:
         raise ValueError(f"Radius must be a nonnegative integer. It is {radius!r}")
     if order < 0:
         raise ValueError(f"order must be non-negative, not {order}")
+    if order > _HIGHEST_ORDER:
+        raise ValueError(f"order may be at most {_HIGHEST_ORDER}, not {order}")
     span = Span.of(axis, 2 * int(radius) + 1, 0, mode)
     return Line(span, bell_weights(sigma * sigma, operator.index(order), int(radius)))
 

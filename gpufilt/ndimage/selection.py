@@ -48,10 +48,12 @@ def extreme(around: Neighbourhood, largest: bool, array: Array, cval: float) -> 
     array, cval = _holding(array, around.spans, cval)
     if around.marks is not None:
         return _selected(around, around.area - 1 if largest else 0, array, cval)
-    # A box is separable. Only those near their centre take several axes at once.
+    # A box is separable. Only short ones near their centre take several axes at once.
     waiting = reaching(around.spans)
     while waiting:
-        count = 1 + _is_near_centre(waiting[-MOST_AXES:]) * (MOST_AXES - 1)
+        last = waiting[-MOST_AXES:]
+        is_plain = _is_near_centre(last) and all(span.length <= MAX_SIDE for span in last)
+        count = MOST_AXES if is_plain else 1
         box, waiting = Neighbourhood(waiting[-count:]), waiting[:-count]
         array = _selected(box, box.area - 1 if largest else 0, array, cval)
     return array

@@ -13,6 +13,7 @@ from array_api_compat import is_dask_array
 from gpufilt.core.arrays import Array, clean, empty, plain_bools
 from gpufilt.core.dtypes import DType, supported, working
 from gpufilt.core.layout import MAX_INTERLEAVED, find_layout
+from gpufilt.core.windows import MOST_SEARCHED, check_area
 from gpufilt.engine.extension import extended
 from gpufilt.ndimage.arguments import Span, reach_of
 
@@ -97,6 +98,7 @@ def shifted(
     array: Array, spans: Sequence[Span], marks: np.ndarray[Any, Any], cval: float
 ) -> Iterator[Array]:
     """The plain way, for more axes than kernels take: the array as each marked tap sees it."""
+    check_area("size or footprint", math.prod(span.length for span in spans), MOST_SEARCHED)
     spans, padded = reaching(spans), array
     for span in spans:
         stop = array.shape[span.axis] + span.after

@@ -30,6 +30,8 @@ VARIANTS = [
     f"richardson-lucy:{BLUR},iterations=3,accelerate=true,tv=0.001",
     "dct-denoise:9,refine=true,scales=3,shot=1",
     "median:7x7x7",
+    "median:space=lab colour",
+    "laplacian:channels=[0,1] colour",
     "fft-lowpass:0.1,spatial_dims=3,mode=constant",
     "tv-denoise:1,tolerance=0.1,spatial_dims=3",
 ]
@@ -81,8 +83,9 @@ def test_arguments_that_take_more(variant, is_long):
     steps = gf.Pipeline(text).steps
     for side in [400, 1600][: 1 + is_long]:
         pages = 16 if steps[0].takes_volumes else 1
+        channels = 3 if "colour" in flags else 1
         side //= int(pages**0.5)
-        assert_within_its_needs(steps, (pages, side, side, 1), flags=flags)
+        assert_within_its_needs(steps, (pages, side, side, channels), flags={*flags} - {"colour"})
 
 
 @pytest.mark.parametrize("name", [name for name in FORMATS if name not in ("pbm", "ppm")])

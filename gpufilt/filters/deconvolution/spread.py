@@ -16,6 +16,7 @@ TOPIC = "Restoration"
 
 _FIRST_GRID = 32
 _MOST_GRID_SAMPLES = 1 << 24
+_AMPLE_GRID_SAMPLES, _MOST_IMAGES_WIDE = 1 << 20, 8
 _FAINT = 1e-3  # of the peak: where a model's response ends
 _FAINT_RIPPLE = 0.02  # the same for one that rings, as a streak between the pixels does
 
@@ -84,4 +85,9 @@ def _response(model: Transfer, image: tuple[int, ...], axes: int) -> Host:
         )
         if 2 * max(weights.shape) <= side or (2 * side) ** axes > _MOST_GRID_SAMPLES:
             return weights * (whole.sum() / weights.sum() if weights.sum() else 1)
+        if side**axes >= _AMPLE_GRID_SAMPLES and side >= _MOST_IMAGES_WIDE * 2 * max(image) > 0:
+            raise ValueError(
+                f"psf={model} spreads over more than {side // 2} pixels, and may be at most "
+                f"{_MOST_IMAGES_WIDE} times as wide as the image, whose shape is {image}"
+            )
         side *= 2

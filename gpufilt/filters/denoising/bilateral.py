@@ -19,7 +19,7 @@ from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
 from gpufilt.core.space import Spacing, parse_spacing, per_axis, with_rows
 from gpufilt.core.tiling import bands
-from gpufilt.core.windows import Reach
+from gpufilt.core.windows import MOST_VISITED, Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert_into
 from gpufilt.engine.operation import operation
@@ -32,7 +32,6 @@ from gpufilt.lang.values import Value, fma, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 _LONGEST_RADIUS = 2047
-_MOST_TAPS = 1 << 24
 _MOST_UNROLLED = 64  # taps times channels; more go through a loop over a table
 _TAPS_AT_ONCE = 1 << 32  # between two looks at whether the caller wants to stop
 _LEAST_EXPONENT = -60  # of two; a smaller weight leaves no trace
@@ -74,10 +73,11 @@ def _parse_disk(
     if radius is not None:
         given = per_axis("radius", radius, axes)
         radii = with_rows(tuple(checks.number("radius", x, 0) for x in given), 0.0) / steps
-    if radii.max() > _LONGEST_RADIUS or np.prod(2 * radii + 1) > _MOST_TAPS:
+    if radii.max() > _LONGEST_RADIUS or np.prod(2 * radii + 1) > MOST_VISITED:
         name, value = ("sigma_spatial", sigma) if radius is None else ("radius", radius)
         raise ValueError(
-            f"{name}={value!r} is too large: its window would reach {radii.max():g} pixels"
+            f"{name}={value!r} is too large: its window would reach {radii.max():g} pixels, "
+            f"and it may reach {_LONGEST_RADIUS} and have {MOST_VISITED:,} at most"
         )
     return _Disk(tuple(radii.tolist()), tuple(sigmas.tolist()))
 

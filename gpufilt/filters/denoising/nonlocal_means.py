@@ -17,7 +17,7 @@ from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
 from gpufilt.core.space import per_axis, with_rows
 from gpufilt.core.tiling import bands_of, budget_of
-from gpufilt.core.windows import Reach, Size
+from gpufilt.core.windows import MOST_SEARCHED, Reach, Size, check_area
 from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert
 from gpufilt.engine.operation import operation
@@ -58,6 +58,7 @@ def _parse_search(patch: Size, search: Size, axes: int) -> _Search:
     )
     if patch_pixels(found.patch) > _MOST_PATCH_PIXELS:
         raise ValueError(f"patch may cover {_MOST_PATCH_PIXELS} pixels at most, not {patch!r}")
+    check_area("search", patch_pixels(found.window), MOST_SEARCHED)
     return found
 
 

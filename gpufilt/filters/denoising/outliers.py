@@ -16,7 +16,7 @@ from gpufilt.core.dtypes import DType, float_result, same_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import WHOLE, Region
 from gpufilt.core.registry import Arguments
-from gpufilt.core.windows import Reach, Size, parse_window
+from gpufilt.core.windows import MOST_SEARCHED, Reach, Size, check_area, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
@@ -220,6 +220,7 @@ def remove_outliers(
         checks.number("sigmas", sigmas, 0, LARGEST_SIGMA),
         (growth[0], growth[1], checks.number("black", black)),
     )
+    check_area("size", math.prod(rule.window.sides), MOST_SEARCHED)
     checks.choice("which", which, ("bright", "dark", "both"))
     stage = Stage(
         lambda source, result, region: rule.run(

@@ -31,6 +31,7 @@ from gpufilt.lang.values import Value, clamp, maximum, minimum, where
 
 Frequency: TypeAlias = tuple[float, float]
 
+_MOST_WAVES = 1024
 _MOST_TOGETHER = 1 << 22
 _LEAST_SHARE = 0.4
 _RIDGE = 1 + 1e-6  # at the Nyquist frequency the sine vanishes, and this keeps its amplitude at 0
@@ -110,6 +111,7 @@ def _cleaned(original: Array, waves: list[_Wave], clipped: tuple[float, float] |
 def _parse_frequencies(frequencies: Any) -> list[Frequency]:
     listed = frequencies.tolist() if isinstance(frequencies, np.ndarray) else frequencies
     is_list = isinstance(listed, tuple | list) and listed and np.iterable(listed[0])
+    checks.integer("the number of frequencies", len(listed) if is_list else 1, 1, _MOST_WAVES)
     parsed = []
     for item in listed if is_list else [listed]:
         pair = checks.pair("frequencies", item, "(f_row, f_col), or a list of pairs")

@@ -20,6 +20,8 @@ Frequencies: TypeAlias = tuple[float, ...] | Sequence[tuple[float, ...]]
 CORNER = 0.71  # the distance of the spectrum's corners, rounded up
 _SLACK = 1 + 1e-12  # keeps a frequency that lies on an ideal filter's edge from rounding off it
 
+_MOST_NOTCHES = 1024
+
 
 class _Edge(NamedTuple):
     shape: Shape
@@ -213,6 +215,7 @@ def _centres(frequencies: Any) -> tuple[tuple[float, ...], ...]:
         raise TypeError(f"frequencies must be a list of pairs (f_row, f_col), not {frequencies!r}")
     if listed and np.isscalar(listed[0]):
         listed = [listed]
+    checks.integer("the number of frequencies", len(listed), 0, _MOST_NOTCHES)
     meaning = "(f_row, f_col), or for a volume (f_slice, f_row, f_col)"
     pairs = [
         x if spatial_dims_of({"size": x}) == 3 else checks.pair("each of frequencies", x, meaning)

@@ -18,7 +18,7 @@ from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.weights import Weights
-from gpufilt.core.windows import Size, Window
+from gpufilt.core.windows import MOST_SEARCHED, Size, Window, check_area
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.averages import headroom
@@ -186,6 +186,7 @@ def nearest_mean(
     averaging = Averaging.parse(size, weights, threshold, None, call.axes)
     k, border = checks.integer("k", k, 1), parse_border(mode, cval, nan_policy, axes=call.axes)
     window, forms = averaging.window, averaging.forms
+    check_area("size or weights", window.area, MOST_SEARCHED)
     if forms is not None and (least := forms.direct.weights.passes[0].min()) < 0:
         raise ValueError(
             "weights must not be negative for nearest_mean, as the chosen ones could sum to "

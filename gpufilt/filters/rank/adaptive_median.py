@@ -14,7 +14,15 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import Arguments
 from gpufilt.core.space import with_rows
-from gpufilt.core.windows import MAX_SIDE, Reach, Window, parse_odd_size, parse_window
+from gpufilt.core.windows import (
+    MAX_SIDE,
+    MOST_SEARCHED,
+    Reach,
+    Window,
+    check_area,
+    parse_odd_size,
+    parse_window,
+)
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.morphology.extremes import extreme_of_taps
@@ -73,8 +81,7 @@ def adaptive_median(
     call = Call(images, channel_axis, out, axes=spatial_dims)
     max_size, axes = _parse_max_size(max_size), call.axes
     border = parse_border(mode, cval, nan_policy, exact=call.dtype, axes=axes)
-    if max_size**axes >= 2**31:
-        raise ValueError(f"max_size may be at most 1289 for volumes, not {max_size}")
+    check_area("max_size", max_size**axes, MOST_SEARCHED)
 
     settled, reach = 1, _cube(max_size, axes).reach
     if chosen("adaptive", "network") == "network":

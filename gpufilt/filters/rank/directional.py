@@ -39,6 +39,7 @@ _ALL_STEPS: dict[int, tuple[tuple[int, ...], ...]] = {
     2: tuple(_STEPS.values()),
     3: tuple(step for step in product((-1, 0, 1), repeat=3) if step > (0, 0, 0)),
 }
+_LONGEST_IN_VOLUMES = 101  # The volume is extended by as much along each axis.
 _LONGEST_NETWORK_OF_VOLUMES = 11
 _LONGEST_NETWORK_CPU = 31
 _LONGEST_NETWORK_GPU = 15
@@ -181,6 +182,8 @@ def _length(size: Any, axes: int) -> int:
     first, *others = per_axis("size", size, axes) if axes == 3 else [size]
     if any(other != first for other in others):
         raise ValueError(f"size must be the same on every axis, as all lines are, not {size}")
+    if axes == 3:
+        checks.integer("size, in a volume,", first, 1, _LONGEST_IN_VOLUMES)
     return parse_odd_size(first)
 
 

@@ -20,7 +20,7 @@ from gpufilt.core.forcing import chosen
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
-from gpufilt.core.windows import Size, Window, parse_window
+from gpufilt.core.windows import MOST_VISITED, Size, Window, check_area, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.morphology.extremes import extreme_of_taps
@@ -76,6 +76,7 @@ def trimmed_mean(
     call = Call(images, channel_axis, out, axes=spatial_dims)
     window = parse_window(size, footprint, axes=call.axes)
     check_interleavable(window)
+    check_area("size or footprint", window.area, MOST_VISITED)
     dropped = _dropped_at_each_end(window.area, trim, alpha)
     border = parse_border(mode, cval, nan_policy, exact=call.dtype, axes=call.axes)
 

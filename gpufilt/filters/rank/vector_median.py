@@ -1,5 +1,6 @@
 """The vector median."""
 
+import math
 from typing import Literal
 
 from gpufilt.backends.primitives.vector_median import select_vectors
@@ -9,12 +10,14 @@ from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
-from gpufilt.core.windows import Size, Window, parse_window
+from gpufilt.core.windows import Size, Window, check_area, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.extension import on_a_view
 from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.rank.interleaving import by_interleaving, check_interleavable
+
+_MOST_PIXELS = 65 * 65  # Each is compared with every other.
 
 
 @operation("Order statistics", "exact", one_window)
@@ -52,6 +55,7 @@ def vector_median(
     call = Call(images, channel_axis, out, joint=True, axes=spatial_dims)
     window = parse_window(size, footprint, axes=call.axes)
     check_interleavable(window)
+    check_area("size or footprint", math.prod(window.marked_reach.sides), _MOST_PIXELS)
     if call.layout.channel_axis is None:
         raise ValueError(
             f"vector_median needs channels, but channel_axis={channel_axis!r} finds none in shape "

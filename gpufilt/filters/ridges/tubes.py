@@ -32,6 +32,7 @@ from gpufilt.lang.values import Value, maximum, where
 from gpufilt.lang.window import WindowProgram
 
 _ROUNDING = 1e-4  # a contrast below this share of the brightness would magnify rounding errors
+_MOST_SCALES = 64
 
 
 def _sato(along: Value, *across: Value) -> Value:
@@ -83,6 +84,8 @@ class _Scales(NamedTuple):
             raise ValueError("ridges needs spatial_dims=2 or 3, not 1: a signal has no tubes")
         listed = sigmas if is_sequence(sigmas) or isinstance(sigmas, range) else [sigmas]
         widths = sorted(checks.positive("sigmas", x) for x in listed)
+        if len(widths) > _MOST_SCALES:
+            raise ValueError(f"sigmas may hold {_MOST_SCALES} scales at most, not {len(widths)}")
         if not widths:
             raise ValueError("sigmas must hold at least one scale, but it is empty")
         return cls({x: hessian_masks(x, axes, spacing, 4.0, "sigmas", True) for x in widths}, axes)

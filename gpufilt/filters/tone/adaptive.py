@@ -26,7 +26,7 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window, whole_image
 from gpufilt.core.space import spatial_dims_of
-from gpufilt.core.windows import Size, Window, parse_window
+from gpufilt.core.windows import MOST_VISITED, Size, Window, check_area, parse_window
 from gpufilt.engine.chains import run_stages
 from gpufilt.engine.extension import as_images
 from gpufilt.engine.operation import operation
@@ -51,6 +51,7 @@ from gpufilt.filters.tone.binning import (
 from gpufilt.filters.tone.luminance import Toning, toning_call
 
 _MOST_LEVELS = 1 << 16
+_MOST_ENTRIES = 2**30  # of all tiles' tables: 128 x 128 tiles at 16 bits
 _LARGEST_TILE = 2**31 - 1
 
 
@@ -132,6 +133,8 @@ def local_equalize(
     call = toning_call(images, channel_axis, out, luminance, spatial_dims, flat=False)
     bins, window = _binning(call.dtype, levels, value_range), parse_window(size, axes=call.axes)
     border = parse_border(mode, cval, exact=call.dtype, partial=True, axes=call.axes)
+    if call.axes == 3 or border.shrinks_partly:  # These are counted pixel by pixel.
+        check_area("size", window.area, MOST_VISITED)
     result_type, reach = same_result(call.dtype, dtype), window.reach
     if bins.scale is not None:
         compute = _checked(bins, luminance, partial(_in_windows, bins, window, border, {}))
@@ -302,6 +305,14 @@ def clahe(
     tiling = TileGrid(down, across, -(-rows // down), -(-columns // across))
     if -(-slices // layers) * tiling.height * tiling.width > _LARGEST_TILE:
         raise ValueError(f"tiles={tiles!r} is too few: a tile may have {_LARGEST_TILE} pixels")
+    if (
+        layers * down * across * (entries := min(bins or _MOST_LEVELS, binning.levels))
+        > _MOST_ENTRIES
+    ):
+        raise ValueError(
+            f"tiles={tiles!r} is too many for {entries} levels: the tiles times the levels may be "
+            f"{_MOST_ENTRIES:,} at most; take fewer tiles, or give bins=256"
+        )
     equalize = partial(_in_tiles, tiling, limit)
     if call.axes == 3:
         equalize = partial(_in_blocks, slices, layers, tiling, limit)
