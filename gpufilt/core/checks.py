@@ -1,6 +1,5 @@
 """Checks of scalar arguments. Each error names the parameter, the value and what is allowed."""
 
-import difflib
 import math
 import operator
 from collections.abc import Collection
@@ -73,6 +72,8 @@ def pair(name: str, value: Any, meaning: str = "(rows, columns)") -> tuple[Any, 
 def suggestion(value: object, allowed: Collection[Any]) -> str:
     """A clause to append to an error, if ``value`` looks like a slip for one of ``allowed``."""
     names = [name for name in allowed if isinstance(name, str)]
+    import difflib  # only a mistake pays for this import
+
     close = difflib.get_close_matches(str(value).lower(), names, n=1)
     return f"; did you mean {close[0]!r}?" if close and isinstance(value, str) else ""
 

@@ -17,7 +17,6 @@ import numpy as np
 from gpufilt.backends.cpu.jit.arguments import FRAME, NEXT_TASK
 from gpufilt.backends.cpu.jit.compiler import Stream, inline
 from gpufilt.backends.cpu.jit.kernels import Kernel, Launch, kernel
-from gpufilt.backends.cpu.jit.machine_code import python_function
 from gpufilt.backends.cpu.jit.memory import (
     address,
     allocate,
@@ -28,7 +27,7 @@ from gpufilt.backends.cpu.jit.memory import (
     pointer_at,
 )
 from gpufilt.backends.cpu.jit.recording import recorded
-from gpufilt.backends.cpu.jit.target import IS_X86
+from gpufilt.backends.cpu.jit.target import IS_X86, python_function
 from gpufilt.backends.cpu.jit.trees import leaves
 from gpufilt.backends.cpu.jit.values import INT32, INT64, as_value, call, cast
 from gpufilt.core.sketches import Sketch, on_host

@@ -1,6 +1,7 @@
 """Imports, threads, forks and the kernel cache."""
 
 import os
+import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -114,6 +115,15 @@ def test_filtering_needs_llvmlite_alone():
     loaded = set(finish(start(FILTER + "import sys; print(*sys.modules)")).split())
     assert "llvmlite" in loaded
     assert not loaded & {"numba", "scipy", "gpufilt.backends.cuda", "gpufilt.io"}
+
+
+@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="needs ELF")
+def test_a_warm_cache_needs_no_llvm_but_can_use_it():
+    loaded = "import sys; print('llvmlite.binding' in sys.modules)"
+    finish(start(FILTER))
+    assert finish(start(FILTER + loaded)) == "False\n"
+    refused = "from gpufilt.backends.cpu.jit import elf; elf.load = lambda *given: None"
+    assert finish(start(refused + FILTER + loaded)) == "True\n"
 
 
 def test_a_run_says_once_that_it_compiles_and_later_runs_say_nothing(tmp_path):
