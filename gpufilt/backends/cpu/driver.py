@@ -277,15 +277,17 @@ def fetch(
         samples = load(row, start * plane.channels + at * stride, lanes * stride)
         return put(at, shuffle(samples, range(0, lanes * stride, stride)))
 
-    # The usual margins take one vector each, which the row itself then overwrites in part.
-    period = max(_PATTERN_SAMPLES // group, 1)
-    is_usual = stride == 1 and (
-        (plane.modes[-1] == NEAREST) & (max(begin, count - end) <= period) & (end - begin >= period)
-    )
+    # The usual margins are written in vectors, which the row itself then overwrites in part.
+    period, size = max(_PATTERN_SAMPLES // group, 1), _PATTERN_SAMPLES
+    is_usual = stride == 1 and group <= size
+    is_usual = is_usual and (plane.modes[-1] == NEAREST) & ((end - begin) * group >= size)
     if is_usual:
-        for column, at in ((begin, 0), (end - 1, count - period)):
-            pixel = load(row, (start + column) * group, group)
-            put(at * group, shuffle(pixel, [*range(group)] * period))
+        edge = load(row, (start + begin) * group, size)
+        for at in range(0, begin * group, period * group):
+            put(at, shuffle(edge, [index % group for index in range(size)]))
+        edge = load(row, (start + end) * group - size, size)
+        for at in range(count * group, end * group, -period * group):
+            put(at - size, shuffle(edge, [size - group + x % group for x in range(-size, 0)]))
 
     peak, at = zeros(plane.fill, lanes), begin * group
     if lift is None and stride == 1:

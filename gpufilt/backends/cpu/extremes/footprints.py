@@ -16,6 +16,7 @@ from gpufilt.backends.cpu.jit import (
     load,
     maximum,
     store,
+    vectors,
 )
 from gpufilt.core.arrays import Array
 from gpufilt.core.tiling import even_split
@@ -82,6 +83,10 @@ def _cover_tiles(grid: Any, source: Any, out: Any, coding: Any, plan: Any, sizes
                         store(best, row * strip + at, most)
                 step = taps + tap_count
         for row in range(rows):
-            for at in range(row * strip, row * strip + columns * channels, lanes):
-                store(best, at, decoded(load(best, at, lanes), code))
-            copy(driver.out_row(out, grid, tile, row), best + row * strip, columns * channels)
+            own, target = best + row * strip, driver.out_row(out, grid, tile, row)
+            if columns * channels < lanes:
+                store(own, 0, decoded(load(own, 0, lanes), code))
+                copy(target, own, columns * channels)
+                continue
+            for at in vectors(columns * channels, lanes):
+                store(target, at, decoded(load(own, at, lanes), code))

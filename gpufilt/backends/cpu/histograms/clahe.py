@@ -32,6 +32,7 @@ from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 
 _BAND_ROWS = 128
+_TALLEST_BAND = 512
 _LEAST_STRIP = 128
 _MIRRORED = Border.everywhere("mirror")
 
@@ -150,15 +151,23 @@ def blend_tiles(
     # Strips end where the tables change, so that few tables are in use at a time.
     strip = tiling.width * -(-_LEAST_STRIP // tiling.width)
     shift = tiling.width // 2 if strip < columns else 0
-    strips, bands = -(-(columns + shift) // strip), -(-(stop - start) // _BAND_ROWS)
+    # Packing a cell's tables costs less than three more cache misses for each of its pixels.
+    is_large = tiling.width >= _LEAST_STRIP and 2 * tiling.height * tiling.width >= tables.shape[4]
+    band = tiling.height if is_large and images.itemsize > 1 else _BAND_ROWS
+    band, above = (
+        (band, (start + band // 2) % band) if band <= _TALLEST_BAND else (_TALLEST_BAND, 0)
+    )
+    strips, bands = -(-(columns + shift) // strip), -(-(stop - start + above) // band)
     run_tasks(
         _blend_strips,
         count * strips * bands,
         5 * count * (stop - start) * columns * channels,
         (images, out, rows, columns),
         (tables, *tables.shape[1:3], tables.shape[4]),
-        (tiling.height, tiling.width, first, start, stop, strip, shift, strips, bands),
+        (tiling.height, tiling.width, first, start, stop, strip, shift, strips),
+        (band, above, bands),
         channels=channels,
+        packs=is_large or images.itemsize == 1,
     )
 
 
@@ -175,10 +184,13 @@ def _sides(before: Any, count: Any) -> list[Any]:
 
 @inline
 def _pack(corners: Any, entries: Any, packed: Any) -> None:
-    """The four tables around a cell as one, a byte from each."""
+    """The four tables around a cell as one, with a quarter of each word from each."""
+    bits = 2 * packed.dtype.itemsize
     for at in range(0, entries, LANES):
-        first, second, third, fourth = (cast(load(x, at, LANES), packed) & 255 for x in corners)
-        store(packed, at, first | second << 8 | third << 16 | fourth << 24)
+        first, second, third, fourth = (
+            cast(load(x, at, LANES), packed) & (1 << bits) - 1 for x in corners
+        )
+        store(packed, at, first | second << bits | third << 2 * bits | fourth << 3 * bits)
 
 
 def _mixed(left: Any, right: Any, weight: Any) -> Any:
@@ -186,16 +198,19 @@ def _mixed(left: Any, right: Any, weight: Any) -> Any:
 
 
 @kernel
-def _blend_strips(tasks: Any, arrays: Any, held: Any, shape: Any, *, channels: int) -> None:
+def _blend_strips(
+    tasks: Any, arrays: Any, held: Any, shape: Any, banding: Any, *, channels: int, packs: bool
+) -> None:
     """A row's entries are fetched one by one, packed into words, and blended in vectors."""
     (images, out, rows, columns), (tables, tile_rows, tile_columns, entries) = arrays, held
-    height, width, first, start, stop, strip, shift, strips, bands = shape
+    (height, width, first, start, stop, strip, shift, strips), (band, above, bands) = shape, banding
     is_bytes, row_entries = images.dtype.itemsize == 1, tile_columns * channels * entries
-    kinds = np.int64, np.int64, np.float32, np.int32, np.int32, out
-    wests, easts, weights, highs, lows, blended = (allocate(strip * channels, x) for x in kinds)
-    packed = allocate((strip // width + 3) * channels * entries * is_bytes, np.int32)
+    word, bits = (np.int32, 8) if is_bytes else (np.int64, 16)
+    kinds = np.int64, np.int64, np.float32, word, out
+    wests, easts, weights, found, blended = (allocate(strip * channels, x) for x in kinds)
+    packed = allocate((strip // width + 3) * channels * entries * packs, word)
     for task in claimed(tasks):
-        image, top = task // (strips * bands), start + task % bands * _BAND_ROWS
+        image, top = task // (strips * bands), start + task % bands * band - above
         left = task // bands % strips * strip - shift
         left, right = max(left, 0), min(left + strip, columns)
         count, first_cell = (right - left) * channels, _between(left, width)[0]
@@ -204,12 +219,10 @@ def _blend_strips(tasks: Any, arrays: Any, held: Any, shape: Any, *, channels: i
             west, east = _sides(cell, tile_columns)
             for channel in range(channels):
                 at = (x - left) * channels + channel
-                wests[at] = (
-                    (cell - first_cell if is_bytes else west) * channels + channel
-                ) * entries
+                wests[at] = ((cell - first_cell if packs else west) * channels + channel) * entries
                 easts[at], weights[at] = (east * channels + channel) * entries, weight
         cells, packed_for = _between(right - 1, width)[0] - first_cell + 1, -2
-        for y in range(top, min(top + _BAND_ROWS, stop)):
+        for y in range(max(top, start), min(top + band, stop)):
             tile, down = _between(y, height)
             upper, lower = (
                 tables + (image * tile_rows + x) * row_entries
@@ -217,7 +230,7 @@ def _blend_strips(tasks: Any, arrays: Any, held: Any, shape: Any, *, channels: i
             )
             origin = ((image * rows + y) * columns + left) * channels
             source = images + origin
-            if is_bytes:
+            if packs:
                 for at in range(cells * channels if tile != packed_for else 0):
                     sides = _sides(first_cell + at // channels, tile_columns)
                     starts = [(side * channels + at % channels) * entries for side in sides]
@@ -229,18 +242,19 @@ def _blend_strips(tasks: Any, arrays: Any, held: Any, shape: Any, *, channels: i
                 packed_for = tile
                 for at in range(0, count - 3, 4):
                     places = [wests[at + step] + source[at + step] for step in range(4)]
-                    scatter(highs + at, range(4), gather(packed, places))
+                    scatter(found + at, range(4), gather(packed, places))
                 for at in range(count & -4, count):
-                    highs[at] = packed[wests[at] + source[at]]
+                    found[at] = packed[wests[at] + source[at]]
             else:
                 for at in range(count):
                     west, east = wests[at] + source[at], easts[at] + source[at]
-                    highs[at], lows[at] = (x[west] | x[east] << 16 for x in (upper, lower))
+                    north, south = (x[west] | x[east] << 16 for x in (upper, lower))
+                    found[at] = north | south << 32
             for at in range(0, count, LANES):
-                across, pair = load(weights, at, LANES), load(highs, at, LANES)
-                bits, ones = (8, 255) if is_bytes else (16, 65535)
-                north = _mixed(pair & ones, pair >> bits & ones, across)
-                pair = pair >> 16 if is_bytes else load(lows, at, LANES)
-                south = _mixed(pair & ones, pair >> bits & ones, across)
+                across, words = load(weights, at, LANES), load(found, at, LANES)
+                pairs = cast(words, np.int32), cast(words >> 2 * bits, np.int32)
+                north, south = (
+                    _mixed(x & (1 << bits) - 1, x >> bits & (1 << bits) - 1, across) for x in pairs
+                )
                 store(blended, at, saturate(_mixed(north, south, down), out))
             copy(out + origin, blended, count)

@@ -48,7 +48,8 @@ _LANE_TABLES = 12  # a multiple of any number of channels
 _GAP = 256 + LANES  # keeps one level's counters in different cache sets
 _STRETCH = 32 * _LANE_TABLES
 _BYTE_PIECE = 4 * _PIECE
-_SHUFFLED_PIXELS = 32
+_PERMUTES_BYTES = "avx512vbmi" in FEATURES
+_SHUFFLED_PIXELS = 64 if _PERMUTES_BYTES else 32
 _BYTE_SHIFTS = (0, 8, 16, 24) if sys.byteorder == "little" else (24, 16, 8, 0)
 
 
@@ -192,7 +193,7 @@ def _look_up_pieces(tasks: Any, images: Any, out: Any, tables: Any, rule: Any, s
 
 @kernel
 def _shuffle_pieces(tasks: Any, images: Any, out: Any, tables: Any, rule: Any, shape: Any) -> None:
-    """From bytes to bytes, by AVX2's shuffles."""
+    """From bytes to bytes, by x86's shuffles."""
     (samples, pieces, step), channels, source = shape, rule.channels, images.view(np.uint8)
     by_byte, differences = (allocate(256 * channels, out) for _ in range(2))
     current, lanes = -1, channels * _SHUFFLED_PIXELS
@@ -211,16 +212,25 @@ def _shuffle_pieces(tasks: Any, images: Any, out: Any, tables: Any, rule: Any, s
         stop = min(start + _PIECE, (image + 1) * samples)
         while start + lanes <= stop:
             values = load(source, start, lanes)
+            look, table = (_permuted, by_byte) if _PERMUTES_BYTES else (_shuffled, differences)
             planes = [
-                _shuffled(
-                    shuffle(values, range(channel, lanes, channels)), differences + 256 * channel
-                )
+                look(shuffle(values, range(channel, lanes, channels)), table + 256 * channel)
                 for channel in range(channels)
             ]
             store(out, start, interleave(planes))
             start += lanes
         for at in range(start, stop):
             out[at] = by_byte[(at - start) % channels * 256 + source[at]]
+
+
+def _permuted(values: Any, table: Any) -> Any:
+    """One instruction looks in half of a table."""
+    parts, permute = [load(table, at, 64) for at in range(0, 256, 64)], "vpermi2var.qi.512"
+    low, high = (
+        call(f"llvm.x86.avx512.{permute}", values, parts[at], values, parts[at + 1])
+        for at in (0, 2)
+    )
+    return where(view(values, np.int8) < 0, high, low)
 
 
 def _shuffled(values: Any, differences: Any) -> Any:

@@ -48,6 +48,6 @@ from gpufilt.backends.cpu.jit.simd import (
     where,
     zeros,
 )
-from gpufilt.backends.cpu.jit.target import CACHE_LINE, FEATURES, REGISTERS, VECTOR_BYTES
+from gpufilt.backends.cpu.jit.target import CACHE_LINE, FEATURES, NAME, REGISTERS, VECTOR_BYTES
 from gpufilt.backends.cpu.jit.trees import Fixed
 from gpufilt.backends.cpu.jit.values import Value, apply, as_value, call, cast, constant, splat

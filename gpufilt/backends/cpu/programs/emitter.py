@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufilt.backends.cpu.jit import (
     FEATURES,
+    NAME,
     Value,
     any_lane,
     apply,
@@ -25,6 +26,9 @@ from gpufilt.backends.cpu.jit import (
 from gpufilt.lang.graph import CONVERSIONS, Graph, Loop, Node
 
 _OPPOSITE = {"min": "max", "max": "min"}
+# With AVX-512, a three-way xor gives the other half of a comparator in one instruction, on a port
+# that Intel's integer min and max cannot use. AMD's use all, and there the xor only adds latency.
+_XORS_COMPARATORS = "avx512bw" in FEATURES and not NAME.startswith("znver")
 _CONVERTERS: dict[str, Callable[[Value, Any], Value]] = {
     "cast": cast,
     "saturate": saturate,
@@ -111,9 +115,7 @@ class _Evaluation:
         if (opposite := self._extremes.get((_OPPOSITE.get(op, ""), node.operands))) is not None:
             return apply("xor", apply("xor", operands[0], opposite), operands[1])
         value = apply(op, *operands)
-        # With AVX-512, a three-way xor gives the other half of a comparator in one instruction, on
-        # a port that integer min and max cannot use.
-        if op in _OPPOSITE and "avx512bw" in FEATURES and dtype.kind != "f":
+        if _XORS_COMPARATORS and op in _OPPOSITE and dtype.kind != "f":
             self._extremes[op, node.operands] = value
         return value
 

@@ -39,12 +39,12 @@ from gpufilt.core.windows import Reach
 from gpufilt.lang.carrying import Carrying, with_carrying
 from gpufilt.lang.window import TracedWindow, WindowProgram, trace_window
 
-_RING_BYTES = 24 << 10  # most of a level-1 cache
+_RING_BYTES = 96 << 10  # in the level-2 cache: long rows stream better than short ones stay close
 _LEAST_STRIP_BYTES = 1024
 _MOST_RING_BYTES = 8 << 20  # beyond this, taps are read from the image one by one
 _CARRIED_BYTES = 160 << 10  # well within a level-2 cache
 _LEAST_CARRYING_STRIP_BYTES = 256
-_TILE_ROWS = 64
+_TILE_ROWS = 128
 _GROUP_ROWS = 4
 _MOST_GROUP_NODES = 1500  # beyond this, compiling takes long and the loop leaves the code cache
 _MOST_PAIRED_NODES = 150

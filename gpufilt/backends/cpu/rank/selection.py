@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufilt.backends.cpu import driver
-from gpufilt.backends.cpu.rank.histograms import STEPS, slide_histograms
+from gpufilt.backends.cpu.rank.histograms import slide_histograms, steps_for
 from gpufilt.backends.cpu.rank.job import Shape, Wanted
 from gpufilt.backends.cpu.rank.ordinal import LONGEST_REGION, walk_ordinals
 from gpufilt.backends.cpu.rank.slices import take_slices
@@ -50,7 +50,7 @@ def window_rank(
     arguments = cutting, source, out, _shape(window), wanted
     if method == "histograms":
         counter = np.dtype(np.int16 if window.area < 2**15 else np.int32)
-        driver.run_tiles(slide_histograms, *arguments, STEPS, counter)
+        driver.run_tiles(slide_histograms, *arguments, steps_for(window.shape[0] < 128), counter)
     elif method == "ordinal":
         edges = _edges(window, width)
         driver.run_tiles(walk_ordinals, *arguments, (edges, len(edges)))
