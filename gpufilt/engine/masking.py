@@ -6,11 +6,13 @@ pixels are NaN.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from array_api_compat import is_dask_array
 
+from gpufilt.backends.marking import Marked
 from gpufilt.backends.primitives.programs import run_pixels, run_window
 from gpufilt.core.arrays import Array, clean, empty, is_clean, library, on_gpu
 from gpufilt.core.borders import Border
@@ -43,6 +45,7 @@ def run_masked(
     *,
     picks: bool = False,
     direct: Direct | None = None,
+    fused: Method | None = None,
     exact: Direct | None = None,
     then: Callable[[Array, Array], None] | None = None,
 ) -> Array:
@@ -50,7 +53,7 @@ def run_masked(
 
     ``picks`` says that results are input values, and the stage writes its source's type.
     ``direct`` is a faster way, and ``exact`` one for integers that no float holds. ``then`` goes on
-    from a masked result, given its source.
+    from a masked result, given its source. ``fused`` is the fastest: it can take ``Marked`` images.
     """
     stage = stage_for(border)
     if mask is None:
@@ -59,10 +62,23 @@ def run_masked(
     if call.is_outline:
         return Plan(call.layout, stage._replace(is_whole=True, folds=False), mask)
     mask = call.companion(mask, "mask")
-    marks = mask_view(mask, call.layout) if call.images.size else mask
+    if on_gpu(mask) or call.axes != 2 or call.dtype.itemsize > 4 or border.is_mixed:
+        fused = None
+    # Those kernels take any byte but 0 for true, which saves looking through the mask first.
+    marks = mask_view(mask, call.layout, any_bytes=bool(fused)) if call.images.size else mask
+    if fused:
+        direct = partial(_with_marks, fused, border.unkept())
     method = direct or _ByNan(stage_for, border.unkept(), picks, exact)
 
     def compute(source: Array, result: Array, region: Region) -> None:
+        if fused and is_clean(marks):
+            method(source, marks.view(np.uint8), result, region)
+        else:
+            in_bands(source, result)
+        if then is not None:
+            then(source, result)
+
+    def in_bands(source: Array, result: Array) -> None:
         every = library(marks).broadcast_to(marks, source.shape)
         held = 2 * source.itemsize if direct else 8
         for tile in _tiles(source, held, stage.reach, "wrap" in border.modes):
@@ -73,14 +89,12 @@ def run_masked(
                 found = empty(source, (*target.shape[:2], *block.shape[2:]), result.dtype)
             place = Region((tile.inner[1].start,), (rows.start,), images)
             # Weighted sums round differently with holes, so theirs must not depend on the band.
-            if (picks or direct) and not on_gpu(own) and own.view(bool).all():
+            if (picks or direct) and not (fused or on_gpu(own)) and own.view(bool).all():
                 run_stages([stage._replace(border=border.unkept())], block, found, place)
             else:
                 method(block, own, found, place)
             if found is not target:
                 target[...] = found[:, :, *tile.inner[2:]]
-        if then is not None:
-            then(source, result)
 
     whole = stage._replace(compute=compute, scratch=0, is_whole=True, folds=False, point=None)
     return call.run(whole, reads=[marks])
@@ -94,8 +108,12 @@ def run_partial(
     reach: Reach,
     dtype: DType,
     direct: Direct | None = None,
+    fuses: bool = False,
 ) -> Array:
-    """``run_masked`` for a method that writes its result once, through a primitive that folds."""
+    """``run_masked`` for a method that writes its result once, through a primitive that folds.
+
+    ``fuses`` says that it can take ``Marked`` images.
+    """
 
     def stage_for(border: Border) -> Stage:
         def compute(source: Array, result: Array, region: Region) -> None:
@@ -103,7 +121,13 @@ def run_partial(
 
         return Stage(compute, dtype, reach, border, folds=True)
 
-    return run_masked(call, mask, border, stage_for, direct=direct)
+    return run_masked(call, mask, border, stage_for, direct=direct, fused=method if fuses else None)
+
+
+def _with_marks(
+    method: Method, border: Border, source: Array, marks: Array, result: Array, region: Region
+) -> None:
+    method(Marked(source, marks), result, border, region)
 
 
 def picking(stage_for: Callable[[Border], Stage], border: Border) -> Direct:

@@ -218,10 +218,17 @@ def mask_planes(aligned: Array, layout: Layout, joint: bool) -> Array:
     return clean(mask_view(aligned, layout, joint)).view(np.uint8)
 
 
-def mask_view(aligned: Array, layout: Layout, joint: bool = False) -> Array:
-    """The same as bool, and as far as possible without copying what it repeats."""
+def mask_view(
+    aligned: Array, layout: Layout, joint: bool = False, any_bytes: bool = False
+) -> Array:
+    """The same as bool, and as far as possible without copying what it repeats.
+
+    With ``any_bytes``, a True need not be stored as 1.
+    """
     _, *sides, channels = layout.planes
-    marks = plain_bools(aligned) if aligned.dtype == bool else aligned != 0
+    marks = (
+        aligned != 0 if aligned.dtype != bool else aligned if any_bytes else plain_bools(aligned)
+    )
     shape = list(layout.shape)
     within = spanned_axes(layout, joint or channels > 1)
     if joint:

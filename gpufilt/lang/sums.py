@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.core.dtypes import FLOAT64, DType
-from gpufilt.core.windows import Window
-from gpufilt.lang.graph import Graph, Tap
+from gpufilt.lang.graph import Graph
 from gpufilt.lang.values import Tracer, Value
 
 
@@ -68,35 +67,6 @@ def trace_sums(program: SumProgram, source: DType, result: DType, statistics: in
     merged = _merged(program, [sums, others])
     output = _finished(program, sums, len(terms), source, result, statistics)
     return TracedSums(*map(tracer.graph, (terms, merged, [output])))
-
-
-def trace_unrolled(
-    program: SumProgram, source: DType, result: DType, statistics: int, window: Window
-) -> tuple[TracedSums, Graph]:
-    """A small box as straight-line code: a program for its rows, and a graph for its columns.
-
-    The graph takes a column's pixels to their terms, but for those that are the same everywhere.
-    The program only converts pixels. Its ``finish`` merges along the row: a ``tap`` names a term
-    and a column of the window.
-    """
-    tracer, dtype = Tracer(), program.dtype
-    pixels = _inputs(tracer, dtype, 0, window.shape[0])
-    column = _merged(program, [_lifted(program, pixel) for pixel in pixels])
-    varying = [term for term in column if tracer.graph([term]).count("input")]
-    places = {term.index: place for place, term in enumerate(varying)}
-
-    def at(offset: int) -> list[Value]:
-        return [
-            tracer.record("tap", dtype.name, (), Tap(places[term.index], (offset,)))
-            if term.index in places
-            else term
-            for term in column
-        ]
-
-    sums = _merged(program, [at(offset) for offset in range(window.shape[1])])
-    output = _finished(program, sums, len(varying), source, result, statistics)
-    same = tracer.graph(pixels[:1])
-    return TracedSums(same, same, tracer.graph([output])), tracer.graph(varying)
 
 
 def _inputs(tracer: Tracer, dtype: DType, first: int, count: int) -> list[Value]:

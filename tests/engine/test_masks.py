@@ -175,3 +175,24 @@ def test_a_lazy_mask(rng):
     images, mask = random_image(rng, (2, 20, 30, 3), "uint8"), rng.random((20, 30)) < 0.5
     lazy = gf.mean(da.from_array(images, 7), 5, mask=da.from_array(mask, 11), mode="wrap")
     assert_same(lazy.compute(), gf.mean(images, 5, mask=mask, mode="wrap"))
+
+
+@pytest.mark.parametrize("mode", ["nearest", "constant", "shrink", "wrap"])
+@pytest.mark.parametrize(("dtype", "channels"), [("uint8", 1), ("float32", 3)])
+def test_kernels_that_read_the_mask_on_long_rows(rng, dtype, channels, mode):
+    images = random_image(rng, (2, 23, 301, channels), dtype)
+    shared = (rng.random((23, 301)) < 0.6) * np.uint8(255)
+    for function, keywords in [
+        (gf.mean, {"size": (4, 5)}),
+        (gf.mean, {"size": 11}),
+        (gf.gaussian, {"sigma": 1.5}),
+        (gf.minimum, {"size": (7, 10)}),
+        (gf.maximum, {"footprint": np.eye(11) + np.eye(11)[::-1]}),
+    ]:
+        for mask in (shared.view(bool)[..., None], rng.random(images.shape) < 0.6):
+            found = function(images, mask=mask, mode=mode, cval=9, **keywords)
+            expected = as_if_nan(
+                function, images.astype(float), mask, mode=mode, cval=9, **keywords
+            )
+            tolerance = 0.501 if dtype == "uint8" else 1e-5 * np.abs(images).max()
+            np.testing.assert_allclose(found, expected, 0, tolerance)

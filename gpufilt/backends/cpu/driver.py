@@ -15,6 +15,7 @@ import numpy as np
 from gpufilt.backends.cpu.jit import (
     Fixed,
     Kernel,
+    allocate,
     any_lane,
     apply,
     cast,
@@ -26,6 +27,7 @@ from gpufilt.backends.cpu.jit import (
     maximum,
     minimum,
     outlined,
+    saturate,
     shuffle,
     splat,
     store,
@@ -35,6 +37,7 @@ from gpufilt.backends.cpu.jit import (
     zeros,
 )
 from gpufilt.backends.cpu.threads import claimed_in_runs, run_on, thread_count
+from gpufilt.backends.marking import Marked
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import CONSTANT, MIRROR, NEAREST, SHRINK, WRAP, Border
 from gpufilt.core.dtypes import DType, staged_value
@@ -91,12 +94,17 @@ class Source(NamedTuple):
     channels: int
     image_step: Any
     is_planar: bool = False
+    marks: Any = None
+    """For ``Marked`` images, the source of their marks."""
 
 
 def source_of(
     images: Array, border: Border, region: Region = WHOLE, staged: DType | None = None
 ) -> Source:
     """``staged`` is as for ``staged_value``; by default pixels stay as they are."""
+    if type(images) is Marked:
+        marks = source_of(images.marks, border._replace(cval=int(not border.shrinks)), region)
+        return source_of(images.images, border, region, staged)._replace(marks=marks)
     shape, halo = images.shape[1:-1], region.halo
     fill = _fill(repr(border.cval), border.cval, images.dtype, staged or images.dtype)
     step = images.size // len(images) if len(images) > 1 else 0
@@ -182,6 +190,7 @@ def plane_of(source: Source, tile: Tile) -> Source:
         pixels=source.pixels + (tile.image * source.image_step + channel),
         origin=tuple(one + other for one, other in zip(source.origin, tile.start, strict=True)),
         is_planar=tile.channel is not None,
+        marks=source.marks and plane_of(source.marks, tile),
     )
 
 
@@ -210,6 +219,22 @@ def row_of(plane: Source, *offsets: Any) -> tuple[Any, Any]:
         index = source_index(origin + offset, length, mode)
         line, signs = line * length + index, signs | index
     return plane.pixels + line * plane.shape[-1] * plane.channels, signs < 0
+
+
+@inline
+def filled_row(source: Source, count: Any) -> Any:
+    """Scratch to read in the place of a row where the border has only the fill."""
+    row, lanes = allocate(count, source.fill), lanes_of(source.fill)
+    for at in range(0, count if source.modes[-2] >= CONSTANT else 0, lanes):
+        store(row, at, splat(source.fill, lanes))
+    return row
+
+
+@inline
+def row_in_place(plane: Source, row: Any, filled: Any) -> Any:
+    """A row at the tile's first column, unconverted; ``filled`` is from ``filled_row``."""
+    pixels, is_missing = row_of(plane, row)
+    return filled if is_missing else pixels + plane.origin[-1] * plane.channels
 
 
 def row_ahead(plane: Source, *offsets: Any) -> Any:
@@ -350,3 +375,14 @@ def extend(plane: Source, line: Any, before: Any, after: Any) -> None:
     alone = Source(line, plane.shape[-1:], (0,), plane.modes[-1:], plane.fill, plane.channels, 0)
     fetch_row(alone, (), -before, before, line - before * plane.channels)
     fetch_row(alone, (), plane.shape[-1], after, line + plane.shape[-1] * plane.channels)
+
+
+@outlined
+def restore_unmarked(plane: Source, row: Any, target: Any, count: Any) -> None:
+    """In ``count`` outputs of a row, put the pixel back wherever its mark is 0."""
+    pixels, marks, lanes = row_ahead(plane, row), row_ahead(plane.marks, row), lanes_of(target)
+    for at in range(0, count - lanes + 1, lanes):
+        own = saturate(load(pixels, at, lanes), target)
+        store(target, at, where(load(marks, at, lanes) == 0, own, load(target, at, lanes)))
+    for at in range(count & -lanes, count):
+        target[at] = where(marks[at] == 0, saturate(pixels[at], target), target[at])

@@ -3,6 +3,8 @@
 Both take images of at most four channels, and compile nothing for new weights or a large box. The
 program's type must hold the pixels and ``border.cval``; under "shrink", pixels outside the image
 add nothing. No pixel affects a window that does not hold it.
+
+On the CPU the images may be ``Marked``, if the program has a term that counts.
 """
 
 from collections.abc import Sequence

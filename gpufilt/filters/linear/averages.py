@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gpufilt.backends.marking import Marked
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64, DType
@@ -77,9 +78,10 @@ class Holes(NamedTuple):
     nan: bool
 
     @classmethod
-    def of(cls, source: DType, border: Border) -> "Holes":
+    def of(cls, source: DType, border: Border, marked: bool = False) -> "Holes":
+        """To a program, what a mask leaves out is like what lies outside."""
         may_be_nan = source.kind == "f" or border.cval != border.cval
-        return cls(border.shrinks, border.omit_nan and may_be_nan)
+        return cls(border.shrinks or marked, border.omit_nan and may_be_nan)
 
     def counted(self, pixel: Value, terms: Sequence[Value]) -> list[Value]:
         """``terms``, followed by a count if one is needed."""
@@ -114,8 +116,10 @@ def box_average(
     exact_when_flat: bool = False,
 ) -> None:
     """Apply ``rule`` to the mean over a rectangle. ``gain`` is how much it magnifies an error."""
-    area = window.area
-    program = _box_program(source.dtype, result.dtype, window, border, rule, gain, exact_when_flat)
+    area, holes = window.area, Holes.of(source.dtype, border, type(source) is Marked)
+    program = _box_program(
+        source.dtype, result.dtype, window, border, holes, rule, gain, exact_when_flat
+    )
     box_sums(source, result, program, window, border, (area, headroom(area), *settings), region)
 
 
@@ -134,7 +138,8 @@ def weighted_average(
     dtype = scaled.sum_type(source.dtype, result.dtype, border, gain / scaled.total)
     # Rounding alone can take a sum of the largest floats, a common mark for no data, to infinity.
     halves = source.dtype == dtype and max(scaled.weights.shape) > 1
-    program = _weighted_program(source.dtype, dtype, border, rule, scaled.total != 1, halves)
+    holes = Holes.of(source.dtype, border, type(source) is Marked)
+    program = _weighted_program(dtype, holes, rule, scaled.total != 1, halves)
     parameters = (scaled.total, 1, *settings)
     weighted_sums(source, result, program, scaled.weights, border, parameters, region)
 
@@ -144,15 +149,14 @@ def weighted_total(
 ) -> None:
     """The correlation with a mask."""
     dtype = scaled.sum_type(source.dtype, result.dtype, border, scaled.gain)
-    program = _weighted_program(source.dtype, dtype, border, the_mean, False, False)
+    program = _weighted_program(dtype, Holes.of(source.dtype, border), the_mean, False, False)
     weighted_sums(source, result, program, scaled.weights, border, (1, scaled.gain), region)
 
 
 @functools.lru_cache(maxsize=256)
 def _weighted_program(
-    source: DType, dtype: DType, border: Border, rule: Rule, divides: bool, halves: bool
+    dtype: DType, holes: Holes, rule: Rule, divides: bool, halves: bool
 ) -> SumProgram:
-    holes = Holes.of(source, border)
     if halves:
         return SumProgram(dtype, _lift_halved, _finish_halved, (holes, rule, divides or any(holes)))
     finish = _finish_quotient if divides or any(holes) else _finish_product
@@ -165,11 +169,12 @@ def _box_program(
     result: DType,
     window: Window,
     border: Border,
+    holes: Holes,
     rule: Rule,
     gain: float,
     exact_when_flat: bool,
 ) -> SumProgram:
-    holes, bound = Holes.of(source, border), window.area << 8 * source.itemsize
+    bound = window.area << 8 * source.itemsize
     if not is_integral(source, border):
         narrow = source.kind == "f" and not exact_when_flat
         dtype = (

@@ -125,7 +125,8 @@ def mean(
     direct = None
     if mask is not None and averaging.forms is None and threshold is None:
         direct = masked_box_mean(call.dtype, result_type, averaging.window, border)
-    return run_partial(call, mask, border, averaging.compute, reach, result_type, direct)
+    fuses = averaging.forms is None  # with weights, a window may hold nothing
+    return run_partial(call, mask, border, averaging.compute, reach, result_type, direct, fuses)
 
 
 def _gaussian_reach(arguments: Arguments) -> Reach:
@@ -178,5 +179,5 @@ def gaussian(
         weighted_average(source, result, scaled, border, region)
 
     return run_partial(
-        call, mask, border, blur, scaled.weights.reach, same_result(call.dtype, dtype)
+        call, mask, border, blur, scaled.weights.reach, same_result(call.dtype, dtype), fuses=True
     )

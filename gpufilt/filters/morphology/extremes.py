@@ -80,6 +80,13 @@ def extreme_where(
     restore_masked(source, marks, result, result, region)
 
 
+def extreme_of_marked(
+    window: Window, largest: bool, source: Array, result: Array, border: Border, region: Region
+) -> None:
+    """The same for ``Marked`` images."""
+    window_extreme(source, result, window, largest, border, region)
+
+
 def scratch_of(images: Array, window: Window, border: Border, combines: bool) -> int:
     """The bytes for each sample that ``combine_extremes``, or else ``find_extreme``, takes."""
     if combines:

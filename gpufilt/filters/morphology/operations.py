@@ -21,6 +21,7 @@ from gpufilt.engine.stage import Stage
 from gpufilt.filters.morphology.extremes import (
     Rule,
     combine_extremes,
+    extreme_of_marked,
     extreme_where,
     find_extreme,
     join_extremes,
@@ -85,12 +86,15 @@ class _Job(NamedTuple):
             restore_masked(source, marks, result, result, region)
 
         # Where NaN is omitted too, a window of nothing else must stay NaN.
-        direct, omits = None, border.omit_nan and call.dtype.kind == "f"
+        direct, fused, omits = None, None, border.omit_nan and call.dtype.kind == "f"
         if mask is not None and method is find_extreme and not omits and window.holds_centre:
             direct = partial(extreme_where, window, bool(variant), border.unkept())
+            fused = partial(extreme_of_marked, window, bool(variant))
         picks = method in (find_extreme, open_or_close)
         stage_for = partial(staged, method, variant, result_type)
-        return run_masked(call, mask, border, stage_for, picks=picks, direct=direct, exact=exact)
+        return run_masked(
+            call, mask, border, stage_for, picks=picks, direct=direct, fused=fused, exact=exact
+        )
 
 
 def _there_and_back(reach: Reach) -> Reach:

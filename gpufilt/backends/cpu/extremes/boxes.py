@@ -31,6 +31,7 @@ from gpufilt.backends.cpu.jit import (
     prefetch,
     store,
     vectors,
+    where,
 )
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import MIRROR, WRAP
@@ -59,38 +60,41 @@ def _sweep_blocks(
     width, block, across = grid.tile[-1] * channels, above + below + 1, left + right + 1
     lanes, code, outside_key = lanes_of(out), code_of(coding), coding[OUTSIDE_KEY]
     lead = (left * channels + lanes - 1) & -lanes
-    nothing, outside, running = (allocate(width, out) for _ in range(3))
-    padded = allocate(lead + width + right * channels, out)
+    nothing, running = (allocate(width, out) for _ in range(2))
+    outside, marks_outside = (x and driver.filled_row(x, width) for x in (source, source.marks))
+    padded, least = allocate(lead + width + right * channels, out), coding[LEAST_KEY]
     line = padded + lead
-    fill(nothing, width, coding[LEAST_KEY])
-    fill(outside, width, source.fill)
+    fill(nothing, width, least)
     for tile in driver.tiles(grid):
         plane = driver.plane_of(source, tile)
 
-        def pixels_of(row: Any) -> Any:
-            pixels, is_missing = driver.row_of(plane, row)
-            return outside if is_missing else pixels
+        def lines_of(row: Any) -> Any:
+            marks = plane.marks and driver.row_in_place(plane.marks, row, marks_outside)
+            return driver.row_in_place(plane, row, outside), marks
+
+        def keys_at(pixels: Any, marks: Any, at: Any) -> Any:
+            keys = encoded(load(pixels, at, lanes), code)
+            return keys if marks is None else where(load(marks, at, lanes) == 0, least, keys)
 
         for first in range(0, tile.shape[-2], block):
             outputs, shorter = min(block, tile.shape[-2] - first), nothing
             targets = driver.out_row(out, grid, tile, first)
             for index in range(block - 2, -1, -1):
-                pixels = pixels_of(first - above + index)
+                pixels, marks = lines_of(first - above + index)
                 suffix = targets + index * width if index < outputs else running
                 for at in vectors(width, lanes):
                     prefetch(pixels - width + at)
                     prefetch(suffix - width + at)
-                    keys = encoded(load(pixels, at, lanes), code)
-                    store(suffix, at, maximum(keys, load(shorter, at, lanes)))
+                    store(suffix, at, maximum(keys_at(pixels, marks, at), load(shorter, at, lanes)))
                 shorter = suffix
             shorter = nothing
             for index in range(outputs):
-                pixels, target = pixels_of(first + below + index), targets + index * width
+                (pixels, marks), target = lines_of(first + below + index), targets + index * width
                 fill(padded, lead, outside_key)
                 fill(line + width, right * channels, outside_key)
                 suffix = target if index < block - 1 else nothing
                 for at in vectors(width, lanes):
-                    keys = maximum(encoded(load(pixels, at, lanes), code), load(shorter, at, lanes))
+                    keys = maximum(keys_at(pixels, marks, at), load(shorter, at, lanes))
                     store(running, at, keys)
                     store(line, at, maximum(keys, load(suffix, at, lanes)))
                 shorter, span = running, 1
@@ -107,3 +111,5 @@ def _sweep_blocks(
                     prefetch(target + width + at)
                     keys = doubled_twice(line - left * channels, at, *shifts, lanes)
                     store(target, at, decoded(keys, code))
+                if plane.marks:
+                    driver.restore_unmarked(plane, first + index, target, width)

@@ -11,12 +11,14 @@ from gpufilt.backends.cpu.jit import (
     VECTOR_BYTES,
     allocate,
     copy,
+    inline,
     kernel,
     lanes_of,
     load,
     maximum,
     store,
     vectors,
+    where,
 )
 from gpufilt.core.arrays import Array
 from gpufilt.core.tiling import even_split
@@ -55,6 +57,7 @@ def _cover_tiles(grid: Any, source: Any, out: Any, coding: Any, plan: Any, sizes
     lanes, code, channels = lanes_of(out), code_of(coding), grid.channels
     cells = allocate((grid.tile[-2] + piece_rows) * pitch, out)
     best, block = allocate(grid.tile[-2] * strip, out), _TAP_VECTORS * lanes
+    marks = source.marks and allocate(pitch, source.marks.fill)
     for tile in driver.tiles(grid):
         plane, (rows, columns), step = driver.plane_of(source, tile), tile.shape, plan + 1
         fill(best, rows * strip, coding[LEAST_KEY])
@@ -69,6 +72,9 @@ def _cover_tiles(grid: Any, source: Any, out: Any, coding: Any, plan: Any, sizes
                     [cells + row * pitch],
                     lambda x: [encoded(x, code)],
                 )
+                if plane.marks:
+                    driver.fetch(plane.marks, (above + row,), *span, [marks])
+                    _blank(cells + row * pitch, marks, span[1] * channels, coding[LEAST_KEY])
             step, count = step + 4, height * pitch
             for _ in range(steps):
                 if step[0]:
@@ -87,6 +93,15 @@ def _cover_tiles(grid: Any, source: Any, out: Any, coding: Any, plan: Any, sizes
             if columns * channels < lanes:
                 store(own, 0, decoded(load(own, 0, lanes), code))
                 copy(target, own, columns * channels)
-                continue
-            for at in vectors(columns * channels, lanes):
-                store(target, at, decoded(load(own, at, lanes), code))
+            else:
+                for at in vectors(columns * channels, lanes):
+                    store(target, at, decoded(load(own, at, lanes), code))
+            if plane.marks:
+                driver.restore_unmarked(plane, row, target, columns * channels)
+
+
+@inline
+def _blank(keys: Any, marks: Any, count: Any, least: Any) -> None:
+    lanes = lanes_of(keys)
+    for at in range(0, count, lanes):
+        store(keys, at, where(load(marks, at, lanes) == 0, least, load(keys, at, lanes)))

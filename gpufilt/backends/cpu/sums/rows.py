@@ -17,12 +17,14 @@ from gpufilt.backends.cpu.jit import (
     allocate,
     copy,
     inline,
+    lanes_of,
     load,
     outlined,
     prefetch,
     store,
     unrolled,
     vectors,
+    where,
 )
 from gpufilt.backends.cpu.programs.emitter import outputs_of
 from gpufilt.lang.graph import Graph
@@ -76,14 +78,28 @@ def merged(graph: Graph, parameters: Any, first: Any, *others: Any) -> Any:
 def fetch_terms(
     plan: Plan, parameters: Any, plane: Any, row: Any, columns: Any, target: Any, pitch: Any
 ) -> None:
-    """``columns`` are the first and how many."""
+    """``columns`` are the first and how many. Under a mask, the last term holds the marks first."""
     traced = plan.traced
     targets = [target + term * pitch for term in unrolled(traced.terms)]
 
     def lift(pixels: Any) -> Any:
         return outputs_of(traced.lift, parameters, [pixels], pixels.lanes)
 
-    driver.fetch(plane, (row,), *columns, targets, None if traced.sums_pixels else lift, True)
+    if plane.marks is None:
+        driver.fetch(plane, (row,), *columns, targets, None if traced.sums_pixels else lift, True)
+        return
+    marks, lanes = targets[-1].view(np.uint8), lanes_of(target)
+    driver.fetch(plane, (row,), *columns, targets[:1])
+    driver.fetch(plane.marks, (row,), *columns, [marks])
+    # Backwards, so that the terms overwrite only marks that have been read.
+    for at in range((columns[1] * plane.channels - 1) & -lanes, -1, -lanes):
+        terms = blanked(lift(load(target, at, lanes)), load(marks, at, lanes))
+        store_terms(target, pitch, at, terms)
+
+
+def blanked(terms: Any, marks: Any) -> list[Any]:
+    """What a mask leaves out adds nothing, like what "shrink" cuts off."""
+    return [where(marks == 0, 0, term) for term in terms]
 
 
 def finish_lanes(plan: Plan, out: Any) -> int:
@@ -138,3 +154,5 @@ def finish_row(
         store(target, at, outputs_of(plan.traced.finish, end.parameters, inputs, lanes)[0])
     if count < lanes:
         copy(driver.out_row(end.out, end.grid, tile, row), target, count)
+    if plane.marks:
+        driver.restore_unmarked(plane, row, driver.out_row(end.out, end.grid, tile, row), count)

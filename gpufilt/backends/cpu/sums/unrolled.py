@@ -23,20 +23,21 @@ from gpufilt.backends.cpu.jit import (
     lanes_of,
     load,
     prefetch,
+    saturate,
     shuffle,
-    splat,
     store,
     unrolled,
+    where,
     zeros,
 )
 from gpufilt.backends.cpu.programs.emitter import outputs_of, parameter_words
 from gpufilt.backends.cpu.sums import rows
 from gpufilt.core.arrays import Array
-from gpufilt.core.borders import CONSTANT, Border
+from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, limits
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
-from gpufilt.lang.sums import SumProgram, trace_sums, trace_unrolled
+from gpufilt.lang.sums import SumProgram, trace_sums
 
 _LONGEST_SIDE = 7
 _MOST_NODES = 24
@@ -47,8 +48,6 @@ _RING_ROWS = 16  # a power of two that holds the rows of a group's windows
 @dataclass(frozen=True, eq=False)
 class Plan(rows.Plan):
     window: Any = None
-    down: Any = None
-    """The graph from a column's pixels to their terms."""
     group: int = 1
 
 
@@ -73,13 +72,11 @@ def _holds(dtype: DType, border: Border) -> bool:
 def _plan(
     program: SumProgram, source: DType, result: DType, kinds: int, window: Window
 ) -> Plan | None:
-    general = trace_sums(program, source, result, kinds)
-    # A pixel is lifted again for each window that holds it.
-    if max(len(general.lift.nodes), len(general.merge.nodes)) > _MOST_NODES:
+    traced = trace_sums(program, source, result, kinds)
+    # A pixel is lifted again for each group that holds it, and each merge is written out.
+    if max(len(traced.lift.nodes), len(traced.merge.nodes)) > _MOST_NODES:
         return None
-    traced, down = trace_unrolled(program, source, result, kinds, window)
-    terms = len(down.outputs)
-    return Plan(traced, terms, kinds, window, down, max(REGISTERS // 8 // min(terms, 2), 1))
+    return Plan(traced, traced.terms, kinds, window, REGISTERS // (8 if traced.terms <= 2 else 16))
 
 
 def sum_boxes(
@@ -91,9 +88,11 @@ def sum_boxes(
     region: Region,
     statistics: Array,
 ) -> None:
-    strip = _STRIP_BYTES // (images.itemsize * images.shape[-1])
+    strip = _STRIP_BYTES // (images.dtype.itemsize * images.shape[-1])
     shape = driver.TileShape((2**31, strip), (plan.group, CACHE_LINE), 16 * plan.window.shape[0])
-    steps = len(plan.down.nodes) + len(plan.traced.finish.nodes)
+    steps = sum(plan.window.shape) * len(plan.traced.merge.nodes) // 2 + len(
+        plan.traced.finish.nodes
+    )
     driver.run_tiles(
         _sweep_groups,
         driver.cut(out, shape, out.size * steps * plan.traced.dtype.itemsize / VECTOR_BYTES / 3),
@@ -112,17 +111,17 @@ def _sweep_groups(
     (height, width), (above, left) = plan.window.shape, plan.window.reach.before
     channels, lanes, group = grid.channels, lanes_of(plan.traced.dtype), plan.group
     lead, beyond = left * channels, _rounded_up((width - 1) * channels, lanes)
-    least_end = max(lanes, lanes_of(source.fill))  # a shorter one would be fetched pixel by pixel
+    # A shorter end would be fetched pixel by pixel.
+    least_end = max(lanes, *[lanes_of(x.fill) for x in _with_marks(source)])
     first_end = _rounded_up(lead + 1, least_end)
-    narrow = first_end + beyond + least_end + lanes
+    narrow, longest = first_end + beyond + least_end + lanes, grid.tile[-1] * channels
     pitch = _rounded_up(narrow + beyond + 2 * channels, CACHE_LINE)
-    ends, longest = allocate(2 * _RING_ROWS * pitch, source.fill), grid.tile[-1] * channels
-    outside, spare = allocate(longest, source.fill), allocate(longest + group * narrow, out)
-    for at in range(0, longest if source.modes[0] >= CONSTANT else 0, lanes):
-        store(outside, at, splat(source.fill, lanes))
+    rings = [allocate(2 * _RING_ROWS * pitch, x.fill) for x in _with_marks(source)]
+    outsides = [driver.filled_row(x, longest) for x in _with_marks(source)]
+    spare = allocate(longest + group * narrow, out)
     end = rows.finishing(plan, grid, source, out, parameters)
     for tile in driver.tiles(grid):
-        plane, count = driver.plane_of(source, tile), tile.shape[-1] * channels
+        planes, count = _with_marks(driver.plane_of(source, tile)), tile.shape[-1] * channels
         rows.spread_statistics(plan, end, tile, statistics)
         is_narrow = count < narrow
         last_start = (count - max(beyond - lead, least_end)) & -lanes
@@ -133,31 +132,42 @@ def _sweep_groups(
                 else driver.out_row(out, grid, tile, row + down)
                 for down in unrolled(group)
             ]
-            coming = driver.row_ahead(plane, row - above + height - 1 + group)
+            needed = [row + down for down in unrolled(group + height - 1)]
             # The left end, the middle and the right end, which overlaps that.
             for part in range(1 if is_narrow else 3):
                 start, stop = 0, count if is_narrow else first_end
                 if part == 1:
                     start, stop = first_end, last_start
                     lines = [
-                        _in_place(plane, row - above + down, outside) - lead
-                        for down in unrolled(group + height - 1)
+                        [
+                            driver.row_in_place(plane, index - above, outside) - lead
+                            for index in needed
+                        ]
+                        for plane, outside in zip(planes, outsides, strict=True)
                     ]
                 else:
                     if part == 2:
                         start, stop = count - _rounded_up(count - last_start, lanes), count
-                    ring, pixel = ends + (part >> 1) * _RING_ROWS * pitch, start // channels
+                    pixel, side = start // channels, (part >> 1) * _RING_ROWS
                     span = pixel - left, (stop + channels - 1) // channels - pixel + width - 1
                     for index in range(row + height - 1 if row else 0, row + group + height - 1):
-                        place = ring + (index & (_RING_ROWS - 1)) * pitch
-                        driver.fetch(plane, (index - above,), *span, [place])
-                    lines = [
-                        ring + (((row + down) & (_RING_ROWS - 1)) * pitch - pixel * channels)
-                        for down in unrolled(group + height - 1)
-                    ]
-                _sweep(plan, end, lines, targets, (start, stop), coming, plane.shape[-1] * channels)
+                        for plane, ring in zip(planes, rings, strict=True):
+                            place = ring + (side + (index & _RING_ROWS - 1)) * pitch
+                            driver.fetch(plane, (index - above,), *span, [place])
+                    places = [(side + (index & _RING_ROWS - 1)) * pitch for index in needed]
+                    lines = [[x + (at - pixel * channels) for at in places] for x in rings]
+                coming = [
+                    driver.row_ahead(plane, needed[-1] - above + 1 + down)
+                    for plane in planes
+                    for down in unrolled(group)
+                ]
+                _sweep(plan, end, lines, targets, (start, stop), coming)
             for down in range(min(group, tile.shape[-2] - row) if is_narrow else 0):
                 copy(driver.out_row(out, grid, tile, row + down), spare + down * narrow, count)
+
+
+def _with_marks(source: Any) -> list[Any]:
+    return [source, source.marks] if source.marks else [source]
 
 
 def _rounded_up(count: Any, power_of_two: int) -> Any:
@@ -165,43 +175,46 @@ def _rounded_up(count: Any, power_of_two: int) -> Any:
 
 
 @inline
-def _in_place(plane: Any, row: Any, outside: Any) -> Any:
-    pixels, is_missing = driver.row_of(plane, row)
-    return outside if is_missing else pixels + plane.origin[-1] * plane.channels
-
-
-@inline
 def _sweep(
-    plan: Plan, end: rows.Finishing, lines: Any, targets: Any, span: Any, coming: Any, pitch: Any
+    plan: Plan, end: rows.Finishing, lines: Any, targets: Any, span: Any, coming: Any
 ) -> None:
-    """Write the samples of ``span``. The window of sample 0 starts where ``lines`` do."""
+    """Write the samples of ``span``.
+
+    ``lines`` has the rows of the pixels, and perhaps those of their marks. The window of sample 0
+    starts where they do.
+    """
     (height, width), (above, left) = plan.window.shape, plan.window.reach.before
-    dtype, channels, lanes = plan.traced.dtype, end.grid.channels, lanes_of(plan.traced.dtype)
-    kept = -(-(width - 1) * channels // lanes)
-    held = [[[zeros(dtype, lanes)] * plan.terms] * plan.group] * kept
-    for at in range(span[0] - kept * lanes, span[1], lanes):
-        for down in unrolled(plan.group):
-            prefetch(coming + (down * pitch + at), level=2)
-        pixels = [cast(load(line, at + kept * lanes, lanes), dtype) for line in lines]
-        newest = [
-            outputs_of(plan.down, end.parameters, pixels[down : down + height], lanes)
-            for down in unrolled(plan.group)
+    traced, channels, lanes = plan.traced, end.grid.channels, lanes_of(plan.traced.dtype)
+
+    def column_sums(pixels: Any, marks: Any = None) -> Any:
+        terms = [
+            outputs_of(traced.lift, end.parameters, [cast(x, traced.dtype)], lanes) for x in pixels
         ]
+        terms = [rows.blanked(*pair) for pair in zip(terms, marks, strict=True)] if marks else terms
+        windows = [terms[down : down + height] for down in unrolled(plan.group)]
+        return [rows.merged(traced.merge, end.parameters, *window) for window in windows]
+
+    # These are never used. But a term that is the same everywhere now is so to the compiler too.
+    kept = -(-(width - 1) * channels // lanes)
+    held = [column_sums([zeros(traced.dtype, lanes)] * len(lines[0]))] * kept
+    for at in range(span[0] - kept * lanes, span[1], lanes):
+        for ahead in coming:
+            prefetch(ahead + at, level=2)
+        newest = column_sums(*[[load(x, at + kept * lanes, lanes) for x in own] for own in lines])
         columns = [*held, newest]
         held = columns[1:]
         if at < span[0]:
             continue
         known = [load(pattern, at % channels, lanes) for pattern in end.patterns]
         for down, target in enumerate(targets):
-            inputs = [load(lines[above + down], at + left * channels, lanes), *known]
-
-            def read(node: Any) -> Any:
-                if node.op == "input":
-                    return inputs[node.detail - plan.terms]
-                sums = [column[down][node.detail.source] for column in columns]
-                return _shifted(sums, node.detail.offsets[0] * channels)
-
-            store(target, at, outputs_of(plan.traced.finish, end.parameters, read, lanes)[0])
+            terms = [*zip(*[column[down] for column in columns], strict=True)]
+            parts = [[_shifted(term, x * channels) for term in terms] for x in unrolled(width)]
+            pixel, *mark = (load(own[above + down], at + left * channels, lanes) for own in lines)
+            inputs = [*rows.merged(traced.merge, end.parameters, *parts), pixel, *known]
+            (value,) = outputs_of(traced.finish, end.parameters, inputs, lanes)
+            store(
+                target, at, where(mark[0] == 0, saturate(pixel, target), value) if mark else value
+            )
 
 
 def _shifted(vectors: Sequence[Any], samples: int) -> Any:

@@ -150,6 +150,11 @@ def _weigh_tiles(
                     _finish_block(plan, parameters, sums + down * block, own + at, result + at)
             for down in range(existing if count < block else 0):
                 copy(driver.out_row(out, grid, tile, row + down), spare + down * block, count)
+            if plane.marks:
+                for down in range(row, row + existing):
+                    driver.restore_unmarked(
+                        plane, down, driver.out_row(out, grid, tile, down), count
+                    )
 
 
 def _finish_block(plan: rows.Plan, parameters: Any, sums: Any, pixels: Any, out: Any) -> None:
