@@ -9,6 +9,7 @@ from array_api_compat import array_namespace, is_dask_array
 
 from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.extras import import_extra, install_hint
+from gpufilt.core.sketches import Sketch
 from gpufilt.core.tensors import is_bfloat16
 
 _DLPACK_HOST = (1, 3)  # ordinary and pinned memory
@@ -17,7 +18,7 @@ _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 def adopt(value: Any, name: str = "images") -> Array:
     """``value`` as a NumPy or CuPy array, sharing its memory where it has any."""
-    if type(value) is np.ndarray or on_gpu(value):
+    if type(value) in (np.ndarray, Sketch) or on_gpu(value):
         return value
     if is_masked(value):
         raise TypeError(

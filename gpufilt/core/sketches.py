@@ -20,6 +20,14 @@ def _refuse(*_: Any, **__: Any) -> NoReturn:
     raise NotReplayableError
 
 
+class _Unknown:
+    __getattr__ = __getitem__ = __bool__ = __len__ = __eq__ = __ne__ = __iter__ = _refuse
+
+
+UNKNOWN: Any = _Unknown()
+"""Stands for a tuple or a slice that a replay must not depend on."""
+
+
 class Recorded(NamedTuple):
     function: Any
     grid: tuple[int, ...]
@@ -59,6 +67,9 @@ class Rehearsal:
             _refuse()
         held = values.copy() if self.device is None else sys.modules["cupy"].asarray(values)
         return self._new(held, values.shape, values.dtype)
+
+    def broadcast_to(self, sketch: "Sketch", shape: tuple[int, ...]) -> "Sketch":
+        return sketch if self.device is None and sketch.shape == shape else _refuse()
 
     def may_share_memory(self, one: "Sketch", other: "Sketch") -> bool:
         return one.whole() == other.whole()

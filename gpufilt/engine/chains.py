@@ -1,23 +1,27 @@
 """Running stages one after another, band by band, so that no whole image lies between them."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from gpufilt.backends.folding import Folded
 from gpufilt.backends.primitives.programs import run_pixels
-from gpufilt.core.arrays import Array, empty, library, on_gpu
+from gpufilt.core.arrays import Array, empty, is_clean, library, on_gpu
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType, working
 from gpufilt.core.regions import WHOLE, Region
+from gpufilt.core.sketches import UNKNOWN
 from gpufilt.core.windows import Reach
 from gpufilt.engine.banding import Band, plan_bands
 from gpufilt.engine.conversion import convert, narrowed
+from gpufilt.engine.replay import repeatable_on_host
 from gpufilt.engine.stage import NO_REACH, Stage
 from gpufilt.lang.pixel import PointStep
+
+_LEAST_REPEATS = 6
 
 
 def run_stages(
@@ -30,8 +34,11 @@ def run_stages(
         _run_stage(stages[0], source, result, region)
         return
     spare: list[Array] = []
-    for band in plan_bands(stages, source, region.top, result.shape[1]):
-        _run_band(stages, band, source, result, region, spare)
+    bands = plan_bands(stages, source, region.top, result.shape[1])
+    repeats = len(bands) >= _LEAST_REPEATS and type(source) is np.ndarray
+    run = partial(_repeat_stage, {}) if repeats else _run_stage
+    for band in bands:
+        _run_band(run, stages, band, source, result, region, spare)
 
 
 def total_reach(stages: Sequence[Stage]) -> Reach:
@@ -39,6 +46,7 @@ def total_reach(stages: Sequence[Stage]) -> Reach:
 
 
 def _run_band(
+    run: Callable[[Stage, Array, Array, Region], None],
     stages: Sequence[Stage],
     band: Band,
     source: Array,
@@ -56,7 +64,7 @@ def _run_band(
         else:
             target = result[band.images, band.rows]
         for rows, halo, first in stints:
-            _run_stage(stage, source, target[:, rows], Region((halo,), (first + shift,), images))
+            run(stage, source, target[:, rows], Region((halo,), (first + shift,), images))
         if number < len(stages) and stage.dtype != target.dtype:
             target[...] = narrowed(target, stage.dtype)
         source = target
@@ -70,6 +78,24 @@ def _temporary(
     if len(spare) <= slot or spare[slot].size < size:
         spare[slot : slot + 1] = [empty(like, (size,), np.uint8)]
     return spare[slot][:size].view(dtype).reshape(shape)
+
+
+def _repeat_stage(
+    known: dict[Hashable, Any], stage: Stage, source: Array, result: Array, region: Region
+) -> None:
+    """``_run_stage``. Bands are alike but for their place, so a stage that ignores it is replayed.
+
+    Otherwise the threads would wait for Python a fifth of the time.
+    """
+    key = id(stage), source.shape, source.dtype, result.shape, region.halo
+    is_plain = is_clean(source) and is_clean(result)
+    if is_plain and key not in known:
+        anywhere = Region(region.halo, UNKNOWN, UNKNOWN)
+        known[key] = repeatable_on_host(partial(_run_stage, stage, region=anywhere), source, result)
+    if is_plain and known[key]:
+        known[key]([source, result])
+    else:
+        _run_stage(stage, source, result, region)
 
 
 def _run_stage(stage: Stage, source: Array, result: Array, region: Region) -> None:

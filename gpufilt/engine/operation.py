@@ -51,11 +51,15 @@ def operation(
             is_usual = arguments and type(arguments[0]) is np.ndarray and "out" not in keywords
             if not (is_replayed and is_usual):
                 return checked(arguments, keywords)
-            rest = arguments[1:]
-            others = (len(rest), *rest, *keywords, *keywords.values())
-            return replayed_on_host(
-                lambda images: checked((images, *rest), keywords), arguments[0], function, others
-            )
+            rest, arrays, named = arguments[1:], [arguments[0]], keywords
+            if type(keywords.get("mask")) is np.ndarray:
+                arrays, named = [*arrays, keywords["mask"]], keywords | {"mask": ()}
+
+            def run(images: Any, *mask: Any) -> Any:
+                return checked((images, *rest), keywords | {"mask": mask[0]} if mask else keywords)
+
+            others = (len(rest), *rest, *named, *named.values())
+            return replayed_on_host(run, arrays, function, others)
 
         def checked(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
             if not _are_scalars(arguments[position + 1 :], keywords):
@@ -134,7 +138,7 @@ def call_adopted(entry: Operation, function: Callable[..., Any], named: dict[str
         elif type(images) is np.ndarray and out is None and _is_repeatable(function):
             others = [item for item in named.items() if item[0] != entry.subject]
             result = replayed_on_host(
-                lambda x: function(**named | {entry.subject: x}), images, function, others
+                lambda x: function(**named | {entry.subject: x}), [images], function, others
             )
         else:
             result = function(**named)

@@ -69,23 +69,35 @@ def replayed(function: Callable[..., Any], subject: str, named: dict[str, Any]) 
 
 
 def replayed_on_host(
-    run: Callable[[Array], Any], images: Array, function: Hashable, others: Sequence[Any]
+    run: Callable[..., Any], arrays: list[Array], function: Hashable, others: Sequence[Any]
 ) -> Any:
-    """``run(images)`` for a NumPy array. ``function`` and ``others`` tell calls apart."""
-    if images.dtype.kind == "b" or not is_clean(images):  # the bytes of booleans are looked at
-        return run(images)
+    """``run(*arrays)`` for NumPy arrays. ``function`` and ``others`` tell calls apart."""
     try:
-        key = function, images.shape, images.dtype, forced(), get_num_threads(), _spelling(others)
+        key = function, forced(), get_num_threads(), _spelling(others), *map(_host_kind, arrays)
     except NotReplayableError:
-        return run(images)
+        return run(*arrays)
     script = _host_scripts.get(key)
     if script is None:
         if len(_host_scripts) >= _MOST_HOST_SCRIPTS:
             _host_scripts.clear()
         _host_scripts[key] = True
     elif script is True:
-        script = _host_scripts[key] = _rehearsed_on_host(run, images) or False
-    return script.run([images]) if type(script) is _Script else run(images)
+        script = _host_scripts[key] = _rehearsed_on_host(run, arrays) or False
+    return script.run(arrays) if type(script) is _Script else run(*arrays)
+
+
+def repeatable_on_host(
+    fill: Callable[[Array, Array], Any], source: Array, result: Array
+) -> Callable[[list[Array]], object] | None:
+    """What does ``fill`` for any clean source and result like these, if it only launches."""
+    script = _rehearsed_on_host(lambda one, other: fill(one, other) or other, [source, result], 1)
+    return script and script.run
+
+
+def _host_kind(array: Array) -> Hashable:
+    if not is_clean(array):
+        raise NotReplayableError
+    return array.shape, array.dtype
 
 
 def _kind(array: Array, images: Array) -> Hashable:
@@ -119,11 +131,15 @@ def _rehearsed(
     return _watching(rehearsal, partial(function, **named | sketches), sketches.get("out"))
 
 
-def _rehearsed_on_host(run: Callable[[Array], Any], images: Array) -> _Script | None:
+def _rehearsed_on_host(
+    run: Callable[..., Any], arrays: list[Array], out: int | None = None
+) -> _Script | None:
+    """``out`` is the number of the array that is the result."""
     reports, token = list[float](), on_host.set(rehearsal := Rehearsal(None))
     try:
         with watched(reports.append):
-            script = _watching(rehearsal, partial(run, rehearsal.given(images)), None)
+            given = [rehearsal.given(array) for array in arrays]
+            script = _watching(rehearsal, partial(run, *given), None if out is None else given[out])
     finally:
         on_host.reset(token)
     return None if reports or not script or script.nbytes > _MOST_HOST_CONSTANT_BYTES else script

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpufilt as gf
+from gpufilt.core import tiling
 from gpufilt.core.forcing import force
 from gpufilt.core.progress import report, watched
 from gpufilt.core.regions import Placement, placed, placement
@@ -172,5 +173,23 @@ def test_progress_is_reported_each_time(host_scripts, rng):
     shares, image = [], random_image(rng, (9, 9), "uint8")
     with watched(shares.append):
         for _ in range(3):
-            replay.replayed_on_host(reporting, image, reporting, ())
+            replay.replayed_on_host(reporting, [image], reporting, ())
     assert shares == [0.5] * 3
+
+
+def test_a_replay_takes_another_mask(host_scripts, rng):
+    image = random_image(rng, (20, 150), "uint8")
+    masks = ((rng.random((4, 20, 150)) < 0.6) * np.uint8(255)).view(bool)
+    for function in (gf.mean, gf.median):
+        expected = function(np.stack([image] * 4), 3, mask=masks)
+        assert_same(np.stack([function(image, 3, mask=mask) for mask in masks]), expected)
+    assert len(host_scripts()) == 1  # the median's network needs each True to be 1
+
+
+@pytest.mark.parametrize("step", ["median:3", "mean:9", "add_noise:scale=0.1,seed=1"])
+def test_bands_are_replayed_unless_their_place_matters(monkeypatch, rng, step):
+    image = random_image(rng, (300, 40), "float32")
+    pipeline = gf.Pipeline("minimum:3", step, "gaussian:1")
+    expected = pipeline(image)
+    monkeypatch.setattr(tiling, "_HOST_BUDGET", 8000)
+    assert_same(pipeline(image), expected)

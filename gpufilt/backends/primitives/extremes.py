@@ -15,4 +15,6 @@ def window_extreme(
 
     Every border mode and both NaN policies are offered, for at most four channels. Where "shrink"
     leaves a window empty, the result is the value that every other would beat.
+
+    On the CPU the images may be ``Marked``.
     """

@@ -108,6 +108,8 @@ def _sweep_blocks(
                 shifts = shift * channels, (across - span - shift) * channels
                 for at in vectors(width, lanes):
                     prefetch(pixels + width + at)
+                    if marks is not None:
+                        prefetch(marks + width + at)
                     prefetch(target + width + at)
                     keys = doubled_twice(line - left * channels, at, *shifts, lanes)
                     store(target, at, decoded(keys, code))

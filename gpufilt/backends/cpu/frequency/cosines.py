@@ -3,12 +3,25 @@
 from typing import Any
 
 from gpufilt.backends.cpu.frequency.fourier import in_vectors, load_complex, times
-from gpufilt.backends.cpu.jit import interleave, kernel, lanes_of, load, saturate, shuffle, store
+from gpufilt.backends.cpu.jit import (
+    any_lane,
+    interleave,
+    kernel,
+    lanes_of,
+    load,
+    prefetch,
+    saturate,
+    shuffle,
+    store,
+    unrolled,
+    vector,
+)
 from gpufilt.backends.cpu.threads import claimed, run_tasks
 from gpufilt.backends.primitives.frequency import Samples
 from gpufilt.core.arrays import Array
 
 _TASK_SAMPLES = 1 << 14
+_LANES = 16
 
 
 def gather(
@@ -49,7 +62,19 @@ def _gather_rows(tasks: Any, taken: Any, put: Any, indices: Any, shape: Any) -> 
                     row_start(taken, image, row, channel),
                     row_start(put, image, place, channel),
                 )
-                for column in range(width):
+                done, following = (
+                    0,
+                    row_start(taken, image, rows[min(place + 1, height - 1)], channel),
+                )
+                # In vectors, for as long as no fill is wanted.
+                while row >= 0 and put[2][2] == 1 and done + _LANES <= width:
+                    if any_lane(load(columns, done, _LANES) < 0):
+                        break
+                    prefetch(following + done * taken[2][2], level=2)
+                    picks = [samples[columns[done + x] * taken[2][2]] for x in unrolled(_LANES)]
+                    store(target, done, saturate(vector(picks, samples), fill))
+                    done += _LANES
+                for column in range(done, width):
                     index = columns[column]
                     value = (
                         saturate(samples[index * taken[2][2]], fill) if row | index >= 0 else fill
