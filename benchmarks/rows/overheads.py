@@ -8,14 +8,22 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import gpufilt as gf
 from benchmarks import timing
 from benchmarks.cases import Filter, Limit
 from benchmarks.inputs import SIDE, photograph
 from benchmarks.memory import extra_megabytes
+from gpufilt.core.registry import operations
 
 _IMPORT = "", "import gpufilt"
 _FIRST_CALL = "import gpufilt as gf, numpy as np", "gf.{}(np.zeros((512, 512), np.uint8), {})"
+_EXAMPLE = """
+from gpufilt.core.registry import operations
+from gpufilt.selfcheck import Check
+images = (check := Check(operations()[{!r}])).images()
+"""
 _LARGE_SIDE = 6476  # ten times the pixels
 _WINDOW_FILTERS = {"max_median": 5, "median": 5, "minimum": 15, "mean": 5, "gaussian": 2}
 _IN_OPENCV = {
@@ -37,11 +45,17 @@ def rows() -> Iterator[Limit]:
         cold, warm = partial(_first_call, *call, False), partial(_first_call, *call, True)
         yield Limit(f"first call, empty cache, {name} {size}", cold, "s", at_most=3)
         yield Limit(f"first call, warm cache, {name} {size}", warm, "s", at_most=1)
+    yield Limit(
+        "first call, empty cache, the slowest operation", _slowest_first_call, "s", at_most=3
+    )
+    yield Limit("ten times the pixels, a plain copy", partial(_scaling, np.copy), "x")
     for name, size in _WINDOW_FILTERS.items():
         function = partial(_call, name, size)
         label = f"{name} {size}"
         yield Limit(f"warm call on 64x64, {label}", partial(_small, function), "µs", at_most=30)
         yield Limit(f"ten times the pixels, {label}", partial(_scaling, function), "x", at_most=12)
+        beyond = partial(_scaling_beyond_caches, function)
+        yield Limit(f"ten times the pixels of a large image, {label}", beyond, "x", at_most=12)
         yield Limit(f"RGB against grey, {label}", partial(_colour, function), "x", at_least=0.8)
         allowed = round(_LARGE_SIDE**2 / 4e6 + 64)
         yield Limit(f"extra memory, {label}", partial(_memory, function), "MB", at_most=allowed)
@@ -64,6 +78,18 @@ def _first_call(setup: str, code: str, warm: bool) -> float:
     with tempfile.TemporaryDirectory() as folder:
         caches = [str(Path(folder, name)) for name in "abc"]
         return min(_in_new_process(setup, code, 1, GPUFILT_CACHE_DIR=cache) for cache in caches)
+
+
+def _slowest_first_call() -> float:
+    """Each operation's example, in a new process."""
+    seconds = {}
+    for name in operations():
+        setup = _EXAMPLE.format(name)
+        with tempfile.TemporaryDirectory() as cache:
+            seconds[name] = _in_new_process(setup, "check.run(images)", 1, GPUFILT_CACHE_DIR=cache)
+    slowest = sorted(seconds, key=seconds.__getitem__)[-5:]
+    print(*(f"{name}: {seconds[name]:.2f} s" for name in slowest), sep=", ", file=sys.stderr)
+    return seconds[slowest[-1]]
 
 
 def _against_opencv(name: str, rival: str, warm: bool) -> float:
@@ -93,6 +119,13 @@ def _small(function: Filter) -> float:
 def _scaling(function: Filter) -> float:
     usual, large = _times(function, photograph("uint8"), photograph("uint8", _LARGE_SIDE))
     return large / usual
+
+
+def _scaling_beyond_caches(function: Filter) -> float:
+    """The usual image stays in the last cache and its result reuses memory. These two do not."""
+    image = photograph("uint8", _LARGE_SIDE)
+    large, huge = _times(function, image, np.tile(image, (5, 2)))
+    return huge / large
 
 
 def _colour(function: Filter) -> float:

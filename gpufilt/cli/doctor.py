@@ -10,7 +10,7 @@ import typer
 import gpufilt
 from gpufilt import selfcheck
 from gpufilt.backends.cuda.runtime import CudaUnavailableError, describe_devices, load_cupy
-from gpufilt.backends.devices import devices, resolve_device
+from gpufilt.backends.devices import resolve_device
 from gpufilt.cli.printing import usage_errors
 from gpufilt.selfcheck import timing
 
@@ -25,16 +25,14 @@ def command(
         typer.Argument(metavar="[NAME]...", help="Check only these operations on the GPUs."),
     ] = None,
     bench: Annotated[
-        bool, typer.Option("--bench", help="Time the main filters on each GPU, as Markdown.")
+        bool, typer.Option("--bench", help="Time the main filters on each device, as Markdown.")
     ] = False,
 ) -> None:
     """Show versions and devices, and check every operation on each GPU against the CPU."""
     with usage_errors():
         checks, threads = selfcheck.checks(names), gpufilt.get_num_threads()
     if bench:
-        with usage_errors():
-            resolve_device("cuda")
-        raise typer.Exit(0 if all([*map(_bench, devices()[1:])]) else 1)
+        raise typer.Exit(0 if all([_bench_cpu(threads), *_bench_gpus()]) else 1)
     print(f"gpufilt {gpufilt.__version__} on Python {platform.python_version()}")
     for package in _PACKAGES.split():
         print(f"  {package:14}{_version(package)}")
@@ -51,9 +49,27 @@ def command(
     raise typer.Exit(0 if healthy else 1)
 
 
-def _bench(device: str) -> bool:
-    versions = f"gpufilt {gpufilt.__version__}, CuPy {load_cupy().__version__}"
-    print(f"### {describe_devices()[device]}\n\n{versions}. {timing.METHOD}\n\n{timing.HEADING}")
+def _bench_cpu(threads: int) -> bool:
+    title = f"{selfcheck.describe_cpu()}, {threads} threads"
+    return _bench("cpu", title, f"SciPy {_version('scipy')}")
+
+
+def _bench_gpus() -> list[bool]:
+    try:
+        gpus = describe_devices()
+    except CudaUnavailableError as error:
+        print(f"No GPU was timed: {error}")
+        return []
+    peer = f"CuPy {load_cupy().__version__}"
+    return [_bench(device, title, peer) for device, title in gpus.items()]
+
+
+def _bench(device: str, title: str, peer: str) -> bool:
+    try:
+        resolve_device(device)
+    except CudaUnavailableError as error:
+        return _verdict(str(error), "set-up")
+    print(f"### {title}\n\ngpufilt {gpufilt.__version__}, {peer}. {timing.introduction(device)}")
     healthy = True
     for line, agrees in timing.lines(device):
         print(line, flush=True)

@@ -101,9 +101,9 @@ def _brief(value: Any) -> str:
 
 
 def describe_cpu() -> str:
-    from gpufilt.backends.cpu.jit.target import VECTOR_BYTES
+    from gpufilt.backends.cpu.jit.target import NAME, VECTOR_BYTES
 
-    return f"{platform.machine()}, {8 * VECTOR_BYTES}-bit vectors"
+    return f"{platform.machine()} ({NAME}), {8 * VECTOR_BYTES}-bit vectors"
 
 
 def cpu_fault() -> str | None:

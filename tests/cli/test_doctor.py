@@ -44,33 +44,38 @@ def test_a_gpu_that_cannot_be_used_fails(emulator, capsys, monkeypatch):
     assert "FAILED  set-up: cuda:0 cannot be used: CuPy 13.6.0 is too old" in report
 
 
-def test_bench(emulator, capsys, monkeypatch):
-    monkeypatch.setattr(timing, "_SIDE", 48)
+@pytest.fixture
+def short_bench(emulator, monkeypatch):
+    for name, value in [("_SIDE", 48), ("_CPU_SIDE", 48), ("_CPU_SECONDS", 1e-9)]:
+        monkeypatch.setattr(timing, name, value)
     monkeypatch.setattr(timing, "_ROWS", timing._ROWS[:1])
     monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 1)
+
+
+def test_bench(short_bench, capsys):
     status, report = doctor(capsys, "--bench")
     assert status == 0
-    rows = [line.split(" | ") for line in report.splitlines() if line.startswith("| median 3")]
-    assert [row[0] for row in rows] == [f"| median 3 {x}" for x in ("uint8", "uint16", "float32")]
-    assert {len(row) for row in rows} == {timing.HEADING.partition("\n")[0].count(" | ") + 1}
+    for table, columns in zip(report.split("###")[1:], (6, 5), strict=True):
+        head, *rows = [line.split(" | ") for line in table.splitlines() if line.startswith("| ")]
+        assert [x[0] for x in rows] == [f"| median 3 {x}" for x in ("uint8", "uint16", "float32")]
+        assert {len(row) for row in [head, *rows]} == {columns}
 
 
-def test_bench_times_no_wrong_result(emulator, capsys, monkeypatch):
+def test_bench_times_no_wrong_result(short_bench, capsys, monkeypatch):
     planes = windows.planes
     monkeypatch.setattr(windows, "planes", lambda *given: planes(*given[:3], Region((1, 0))))
-    monkeypatch.setattr(timing, "_SIDE", 48)
-    monkeypatch.setattr(timing, "_ROWS", timing._ROWS[:1])
-    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 1)
+    monkeypatch.setattr("scipy.ndimage.median_filter", lambda image, size, mode: image)
     status, report = doctor(capsys, "--bench")
     assert status == 1
-    assert "| median 3 uint8 | FAILED: " in report
+    assert report.count("| median 3 uint8 | FAILED: ") == 2
 
 
-def test_bench_needs_a_gpu(emulator, capsys, monkeypatch):
+def test_bench_without_a_gpu_times_the_cpu(short_bench, capsys, monkeypatch):
     monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
     status, report = doctor(capsys, "--bench")
-    assert status == 2
-    assert "finds no CUDA device" in report
+    assert status == 0
+    assert report.count("| median 3 ") == 3
+    assert "No GPU was timed: the NVIDIA driver finds no CUDA device" in report
 
 
 def test_truncating_is_not_rounding(rng):
