@@ -89,5 +89,5 @@ def plain_bools(array: Array) -> Array:
     """With 1 in the byte of each True, as kernels assume. Pillow's 1-bit images have 255 there."""
     if not isinstance(array, np.ndarray | Sketch) or array.dtype.kind != "b" or on_gpu(array):
         return array
-    held = array.view(np.uint8)
+    held: Array = array.view(np.uint8)
     return held != 0 if held.max(initial=0) > 1 else array
