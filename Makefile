@@ -4,7 +4,7 @@ ROWS ?=
 COMMIT ?= HEAD
 BIN := .venv/bin
 
-.PHONY: demo test stress memory test-windows test-arm site test-ndimage lint bench bench-against gpu-cost mutate docs
+.PHONY: demo test stress memory test-windows test-arm site test-ndimage lint bench bench-against bench-pages gpu-cost mutate docs
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -35,6 +35,9 @@ bench: .venv/has-bench $(if $(filter cuda%,$(DEVICE)),.venv/has-cuda)
 
 bench-against: .venv/has-bench
 	$(BIN)/python -m benchmarks.against $(COMMIT) $(ROWS)
+
+bench-pages: .venv/has-bench
+	$(BIN)/python -m benchmarks.documents $(PAGES)
 
 gpu-cost: .venv/has-dev
 	$(BIN)/python -m benchmarks.gpu_cost $(ROWS)

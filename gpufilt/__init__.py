@@ -86,6 +86,7 @@ _NAMES = {
     "filters.stencils": "stencil",
     "filters.thresholds.levels": "find_threshold otsu_threshold threshold",
     "filters.thresholds.local": "niblack sauvola",
+    "filters.thresholds.pages": "binarize",
     "filters.tone.adaptive": "clahe local_equalize",
     "filters.tone.equalization": "equalize",
     "filters.tone.histograms": "histogram moment transform_histogram",

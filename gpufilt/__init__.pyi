@@ -102,6 +102,7 @@ from gpufilt.filters.ridges.waves import gabor
 from gpufilt.filters.stencils import stencil
 from gpufilt.filters.thresholds.levels import find_threshold, otsu_threshold, threshold
 from gpufilt.filters.thresholds.local import niblack, sauvola
+from gpufilt.filters.thresholds.pages import binarize
 from gpufilt.filters.tone.adaptive import clahe, local_equalize
 from gpufilt.filters.tone.equalization import equalize
 from gpufilt.filters.tone.histograms import histogram, moment, transform_histogram
@@ -132,6 +133,7 @@ __all__ = [
     "add_periodic_noise",
     "add_sensor_noise",
     "bilateral",
+    "binarize",
     "bit_plane",
     "black_hat",
     "bm3d",

@@ -53,6 +53,7 @@ _OTHERS = {
     "local_threshold": "adaptivethreshold thresholdlocal",
     "sauvola": "thresholdsauvola",
     "niblack": "thresholdniblack",
+    "binarize": "binarise imbinarize",
     "to_grey": "togray gray grey grayscale greyscale rgb2gray rgb2grey",
     "convert_color": "cvtcolor convertcolour rgb2lab lab2rgb rgb2hsv hsv2rgb rgb2ycbcr ycbcr2rgb",
     "combine": "add subtract multiply divide absdiff addweighted blend imagecalculator",

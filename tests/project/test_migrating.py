@@ -71,7 +71,7 @@ def test_bands_on_the_last_axis_warn_each_time(backend):
     bands = np.zeros((20, 30, 6), np.uint8)
     for images in (backend.put(bands), backend.put(bands), da.from_array(bands)):
         with pytest.warns(UserWarning, match=r"\(20, 30, 6\).*channel_axis=-1"):
-            gf.mean(images, 3)
+            gf.median(images, 3)
     for axis in (-1, None):  # any warning fails a test
         gf.median(bands, 3, channel_axis=axis)
     gf.median(np.zeros((100, 8, 8), np.uint8), 3)
