@@ -69,14 +69,15 @@ def backend(request):
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="more cases, as in `make stress`")
-    parser.addoption(
-        "--sweep-dtypes", default="uint8", help="dtypes for the sweep over every operation"
-    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "seeds(usual, long): how many values of `seed` a test gets")
 
 
 def pytest_generate_tests(metafunc):
-    if "sweep_dtype" in metafunc.fixturenames:
-        metafunc.parametrize("sweep_dtype", metafunc.config.getoption("sweep_dtypes").split(","))
+    if seeds := metafunc.definition.get_closest_marker("seeds"):
+        metafunc.parametrize("seed", range(seeds.args[metafunc.config.getoption("long")]))
 
 
 def pytest_collection_modifyitems(config, items):

@@ -3,13 +3,15 @@
 The figures are measured, and ``tests/batch/test_needs.py`` holds every step to them.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufilt.batch.steps import Step
 from gpufilt.core.dtypes import DType, float_result
+from gpufilt.filters.frequency.arguments import as_transfer
+from gpufilt.filters.frequency.function import Transfer
 from gpufilt.io.extents import Extent
 
 _MEGABYTE = 10**6
@@ -69,7 +71,7 @@ def _scratch_of(step: Step) -> _Scratch:
     if name in _ON_A_GRID:
         modes = {*given["mode"]} if isinstance(given["mode"], tuple) else {given["mode"]}
         floats = _ON_A_GRID[name] * (1.75 if given.get("refine") else 1)
-        if modes == {"wrap"} or (modes == {"reflect"} and name in (*_EVEN, "homomorphic")):
+        if modes == {"wrap"} or (modes == {"reflect"} and _is_even(name, given)):
             return _Scratch(whole=0.3 * floats, together=2**21)
         return _Scratch(whole=floats * (1 + is_volume), together=2**19)
     if name not in _SCRATCH:
@@ -87,6 +89,15 @@ def _scratch_of(step: Step) -> _Scratch:
     elif name == "deconvolve":
         more = 1 + is_volume
     return scratch._replace(whole=scratch.whole * more)
+
+
+def _is_even(name: str, given: Mapping[str, Any]) -> bool:
+    """Whether cosines can stand in for the reflected image."""
+    if name in (*_EVEN, "homomorphic"):
+        return True
+    key = "psf" if "psf" in given else "transfer"
+    is_model = isinstance(given.get(key), str | Transfer) and not given.get("refine")
+    return is_model and as_transfer(key, given[key])._traits.even
 
 
 def result_type(step: Step, dtype: DType) -> DType:
