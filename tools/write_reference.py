@@ -15,7 +15,7 @@ from gpufilt.engine.shared_docs import SHARED
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
-_ENTRY = re.compile(r"^(\S[^:\n]*?)(?: : (.*))?\n?((?:[ \t]+.*\n?)*)$", re.MULTILINE)
+_ENTRY = re.compile(r"^(\S.*?)(?: : (.*))?$\n?((?:[ \t]+.*\n?)*)", re.MULTILINE)
 _INTRODUCTION = """\
 # Reference
 
