@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -186,9 +187,9 @@ def test_resuming_redoes_what_changed_and_nothing_else():
     assert redone() == names
     assert redone() == []
     times = Path("in/a.bmp").stat()
-    while Path("in/a.bmp").stat().st_ctime_ns == times.st_ctime_ns:
-        Image.fromarray(255 - pixels("in/b.bmp")).save("in/a.bmp")
-        os.utime("in/a.bmp", ns=(times.st_atime_ns, times.st_mtime_ns))
+    time.sleep(0.05)  # beyond a tick of the file system's clock
+    Image.fromarray(255 - pixels("in/b.bmp")).save("in/a.bmp")
+    os.utime("in/a.bmp", ns=(times.st_atime_ns, times.st_mtime_ns))
     Path("out/b.bmp").unlink()
     Path("out/c.bmp").write_bytes(b"")
     assert redone() == names[:3]
