@@ -1,6 +1,6 @@
 """Run part of the suite, and a folder job, on Windows under Wine or on 64-bit ARM under QEMU.
 
-    python -m tools.other_systems windows|arm [PYTEST ARGUMENTS]
+    python -m tools.other_systems windows|arm [PYTEST ARGUMENTS, in place of both]
 
 It needs x86-64 Linux, micromamba, and Debian's wine and wine64, or its qemu-user and
 libc6-arm64-cross. The other system's Python comes from conda-forge, and is kept in .cache/.
@@ -149,11 +149,12 @@ def main(name: str = "", *arguments: str) -> int:
     if missing := [x for x in SYSTEMS[name].programs if not shutil.which(x)]:
         sys.exit(f"{' and '.join(missing)} must be installed.\n\n{__doc__}")
     python = install(SYSTEMS[name], ROOT / ".cache" / name)
+    pytest = [*python, "-m", "pytest", "-q", "-k", "not cuda"]
+    if arguments:
+        return _run([*pytest, *arguments], ROOT)
     differing = differing_outputs(python)
     print(f"These differ from this system's: {differing}" if differing else "The same pixels.")
-    chosen = arguments or [f"tests/{part}" for part in _TESTS.split()]
-    status = _run([*python, "-m", "pytest", "-q", "-k", "not cuda", *chosen], ROOT)
-    return status or len(differing)
+    return _run([*pytest, *(f"tests/{part}" for part in _TESTS.split())], ROOT) or len(differing)
 
 
 if __name__ == "__main__":

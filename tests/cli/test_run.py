@@ -149,7 +149,7 @@ def test_a_bad_job_is_refused_before_anything_is_written(arguments, message):
     before = contents(".", hidden=True)
     ran = run(*arguments.split(), "-f", STEP)
     assert (ran.status, ran.out, ran.err.count("\n")) == (2, "", 1)
-    assert message.lower() in ran.err.lower()
+    assert message.lower() in ran.err.lower().replace(os.sep, "/")
     assert contents(".", hidden=True) == before
     assert not Path("out").exists()
 
@@ -174,17 +174,17 @@ def test_a_mask_is_an_input_too():
 def test_bad_files_are_named_and_the_rest_go_on():
     make_images("in", 2)
     make_images("in", ["huge.png"], (40, 40))
-    Path("in/[red]empty\x1b.png").touch()
+    Path("in/[red]empty\x9b.png").touch()  # a terminal's escape, of the kind that Windows allows
     Path("in/cut.png").write_bytes(Path("in/000.png").read_bytes()[:200])
     np.save("in/signed.npy", np.zeros((5, 5), np.int8))
     step = f"{STEP},mode=constant,cval=200"
     ran = run("in", "-o", "out", "-f", step, "--max-pixels", 1000, "--report", "log/r.jsonl", "-q")
     assert (ran.status, ran.out, list(contents("out"))) == (1, "", ["000.png", "001.png"])
-    assert "failed: in/[red]empty\\x1b.png: the file is empty" in ran.err
+    assert f"failed: in{os.sep}[red]empty\\x9b.png: the file is empty" in ran.err
     lines = [json.loads(line) for line in Path("log/r.jsonl").read_text().splitlines()]
-    report = {line["input"]: line for line in lines}
+    report = {Path(line["input"]).as_posix(): line for line in lines}
     assert len(lines) == 6
-    assert report["in/001.png"]["output"] == "out/001.png"
+    assert report["in/001.png"]["output"] == f"out{os.sep}001.png"
     assert report["in/001.png"]["status"] == "done"
     assert all(report["in/001.png"]["seconds"][name] > 0 for name in ("decode", "filter", "encode"))
     for name, cause in {"huge.png": "too large", "cut.png": "trunc", "signed.npy": "cval"}.items():
@@ -192,6 +192,7 @@ def test_bad_files_are_named_and_the_rest_go_on():
         assert cause in report[f"in/{name}"]["error"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems' names are Unicode")
 def test_a_name_that_is_no_utf_8_is_filtered_and_resumed():
     make_images("in", [os.fsdecode(b"caf\xe9.png")])
     assert run("in", "-o", "out", "-f", STEP, "--report", "r.jsonl").status == 0
@@ -254,7 +255,7 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
     with pytest.raises(SystemExit):
         main(["run", "in", "-o", "out", "-f", STEP, "--device", "cpu"])
     shown = capsys.readouterr().err
-    assert all(text in shown for text in ("3/3 files", " left", "in/[red]x.png"))
+    assert all(text in shown for text in ("3/3 files", " left", f"in{os.sep}[red]x.png"))
     assert "files/s" in shown or " s a file" in shown
 
 

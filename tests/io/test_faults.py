@@ -157,13 +157,15 @@ def test_npy_is_never_unpickled(tmp_path):
 
 
 def test_paths_that_are_no_files(tmp_path):
-    with pytest.raises(FileNotFoundError, match=r"gone\.png: no such file") as caught:
+    with pytest.raises(
+        FileNotFoundError, match=r"gone\.png: (no such file|file not found)"
+    ) as caught:
         gf.read_image(tmp_path / "gone.png")
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (str(copy), copy.errno) == (str(caught.value), errno.ENOENT)
     with pytest.raises(gf.ImageFileError, match="it is a folder"):
         gf.read_image(tmp_path)
-    with pytest.raises(gf.ImageFileError, match=r"a\.png: no such file"):
+    with pytest.raises(gf.ImageFileError, match=r"a\.png: (no such file|path not found)"):
         gf.write_image(tmp_path / "gone" / "a.png", PIXELS)
     with pytest.raises(TypeError, match="path must be a str or a path"):
         gf.write_image(PIXELS, "a.png")
