@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpufilt.backends.cpu.jit.target import FEATURES
+from gpufilt.backends.cpu.jit.target import FEATURES, IS_X86
 
 ROOT = Path(__file__).parents[1]
 DTYPES = ["bool", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"]
@@ -13,7 +13,7 @@ DTYPES += ["float16", "float32", "float64"]
 MAIN_DTYPES = ["uint8", "uint16", "float32"]
 
 needs_fma = pytest.mark.skipif(
-    not FEATURES & {"fma", "neon"}, reason="without fused multiply-add, the last bit differs"
+    IS_X86 and "fma" not in FEATURES, reason="without fused multiply-add, the last bit differs"
 )
 
 

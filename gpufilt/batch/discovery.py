@@ -22,6 +22,11 @@ _FOLDS_CASE = sys.platform in ("darwin", "win32")
 _REPORT_START = b'{"input": '
 
 
+def joined(folder: str | Path, key: str) -> str:
+    """A path with the system's own separators."""
+    return os.path.join(folder, key.replace("/", os.sep))  # noqa: PTH118 (pathlib interns every name)
+
+
 class Task(NamedTuple):
     """One file. There may be millions, so it holds little, and shares its strings."""
 
@@ -34,7 +39,7 @@ class Task(NamedTuple):
 
     @property
     def source(self) -> str:
-        return os.path.join(self.root, self.key)  # noqa: PTH118 (pathlib interns every name)
+        return joined(self.root, self.key)
 
 
 @dataclass
@@ -51,7 +56,7 @@ class Plan:
     """Folders that could not be listed, and why."""
 
     def target(self, task: Task) -> str:
-        return os.path.join(self.folder, task.name)  # noqa: PTH118
+        return joined(self.folder, task.name)
 
     def subfolders(self) -> set[str]:
         return {task.name.rpartition("/")[0] for task in self.tasks}

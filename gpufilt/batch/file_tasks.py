@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from gpufilt import io
 from gpufilt.batch import file_steps
 from gpufilt.batch.budget import Claim
-from gpufilt.batch.discovery import Task
+from gpufilt.batch.discovery import Task, joined
 from gpufilt.batch.file_needs import Way, check_possible, size_of
 from gpufilt.batch.file_steps import Fitted, Options
 from gpufilt.batch.gpu_streams import is_out_of_memory
@@ -53,7 +53,7 @@ class FileTask:
     def __init__(self, task: Task, settings: Settings, on_gpu: bool = False) -> None:
         self.task, self._settings, self._on_gpu = task, settings, on_gpu
         self.source = os.path.join(settings.directory, task.source)  # noqa: PTH118
-        self._target = os.path.join(settings.directory, settings.folder, task.name)  # noqa: PTH118
+        self._target = os.path.join(settings.directory, joined(settings.folder, task.name))  # noqa: PTH118
         self._steps = seeded(settings.steps, task.key, settings.seed)
         self.claim = Claim(0)
         """What it needs once it is decoded."""
@@ -246,7 +246,7 @@ class FileTask:
         self._image = None
         outcome = Outcome(
             self.task.source,
-            os.path.join(self._settings.folder, self.task.name),  # noqa: PTH118
+            joined(self._settings.folder, self.task.name),
             "done" if error is None else "failed",
             warnings=tuple(dict.fromkeys(self._warnings)),
             seconds=tuple(self._seconds.values()),

@@ -1,6 +1,5 @@
 """The two kinds of array that operations compute on: NumPy's and CuPy's."""
 
-import importlib
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
@@ -23,11 +22,6 @@ def on_gpu(array: object) -> bool:
     if type(array) is np.ndarray:
         return False
     return array.device is not None if type(array) is Sketch else bool(is_cupy_array(array))
-
-
-def namespace(array: Array) -> ModuleType:
-    """The array API namespace, ``xp``, for code that is written once for both devices."""
-    return importlib.import_module(f"array_api_compat.{'cupy' if on_gpu(array) else 'numpy'}")
 
 
 def library(array: Array) -> ModuleType:

@@ -162,7 +162,7 @@ def test_an_unwritable_folder(monkeypatch, folder):
         patch.setattr(Path, "open", refusing)
         ran = run(*JOB)
     assert "cannot be written: permission denied" in ran.err
-    assert folder in ran.err
+    assert str(Path(folder)) in ran.err
     assert (ran.status, list(contents("out"))) == ((2, []) if folder == "out" else (1, ["a.png"]))
     assert run(*JOB, "--resume").status == 0
     assert list(contents("out")) == ["a.png", "locked/b.png"]
@@ -175,9 +175,9 @@ def test_an_input_that_vanishes(unbroken, monkeypatch):
 
     monkeypatch.setattr("gpufilt.core.threads._count", 2)
     summary = gf.process_files("in", "out", STEP, progress=take_away, device="cpu")
-    assert [(one.input, one.error) for one in summary.failures] == [
-        ("in/059.png", "no such file or directory")
-    ]
+    (failure,) = summary.failures
+    assert Path(failure.input) == Path("in/059.png")
+    assert failure.error in ("no such file or directory", "file not found")
     Path("away.png").rename("in/059.png")
     assert "59 already done" in assert_resumes(unbroken).out
 
@@ -220,7 +220,7 @@ def test_a_damaged_record_costs_only_time(damage):
 def test_a_later_record_is_refused_and_kept():
     make_images("in", 1)
     Path("out").mkdir()
-    Path("out", record.NAME).write_text('{"version":2}\n')
+    Path("out", record.NAME).write_bytes(b'{"version":2}\n')
     ran = run(*JOB, "--resume")
     assert ran.status == 2
     assert "version 2" in ran.err

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import json
 import os
@@ -68,11 +69,18 @@ def test_the_output_folder_is_no_input(source):
     assert list(contents("in/out")) == ["000.png", "001.png"]
 
 
+def make_link(name, target):
+    with contextlib.suppress(OSError):
+        Path(name).symlink_to(Path(target), Path(name).parent.joinpath(target).is_dir())
+    if not Path(name).is_symlink():
+        pytest.skip("this system, or this user of it, makes no links")
+
+
 def test_links_are_followed_but_not_in_circles():
     make_images(".", ["in/a.png", "elsewhere/b.png"])
-    Path("in/more").symlink_to("../elsewhere")
-    Path("in/again").symlink_to(".")
-    Path("in/broken.png").symlink_to("nowhere")
+    make_link("in/more", "../elsewhere")
+    make_link("in/again", ".")
+    make_link("in/broken.png", "nowhere")
     ran = run("in", "-o", "out", "-f", STEP)
     assert (ran.status, list(contents("out"))) == (1, ["a.png", "more/b.png"])
     assert "broken.png: no such file" in ran.err
@@ -145,7 +153,8 @@ def test_a_bad_job_is_refused_before_anything_is_written(arguments, message):
     for name in ("empty", "links"):
         Path(name).mkdir()
     Path("empty/notes.txt").write_text("mine")
-    Path("links/a.png").symlink_to("../in/a.png")
+    if "links" in arguments:
+        make_link("links/a.png", "../in/a.png")
     before = contents(".", hidden=True)
     ran = run(*arguments.split(), "-f", STEP)
     assert (ran.status, ran.out, ran.err.count("\n")) == (2, "", 1)
@@ -234,7 +243,7 @@ def test_a_loss_is_a_warning_that_names_the_file():
     make_images("in", ["a.png"], (9, 9, 4))
     ran = run("in", "-o", "out", "-f", STEP, "--format", "jpeg")
     assert ran.status == 0
-    assert ran.err.startswith("warning: in/a.png: ")
+    assert ran.err.startswith(f"warning: in{os.sep}a.png: ")
     assert "alpha" in ran.err
     assert "1 with warnings" in ran.out
 
@@ -265,7 +274,7 @@ def test_python_callers_get_a_summary_and_warnings():
     with pytest.warns(UserWarning, match="bad.png: the file is empty"):
         summary = gf.process_files(Path("in"), "out", [STEP, np.flipud], device="cpu")
     assert (summary.ok, summary.done, summary.devices) == (False, 2, ["cpu"])
-    assert [failure.input for failure in summary.failures] == ["in/bad.png"]
+    assert [failure.input for failure in summary.failures] == [f"in{os.sep}bad.png"]
     assert_same(pixels("out/000.png"), gf.max_median(pixels("in/000.png"))[::-1])
     with pytest.raises(FileExistsError):
         gf.process_files(["in"], "out", STEP)
@@ -327,7 +336,7 @@ def test_a_file_larger_than_memory_is_filtered_in_tiles(rng, monkeypatch, name):
     job, load, loaded = ("in", "-o", "out", "-f", STEP, "--memory", "2M"), gf.io.load, []
     monkeypatch.setattr(gf.io, "load", lambda *both: loaded.append(both[0]) or load(*both))
     assert run(*job)[::2] == (0, "")
-    assert loaded == ["in/small.png"]
+    assert loaded == [f"in{os.sep}small.png"]
     assert_same(gf.read_image(f"out/{name}").pixels, gf.max_median(large))
     assert "2 already done" in run(*job, "--resume").out
 
