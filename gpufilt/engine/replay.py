@@ -73,7 +73,7 @@ def replayed_on_host(
 ) -> Any:
     """``run(*arrays)`` for NumPy arrays. ``function`` and ``others`` tell calls apart."""
     try:
-        key = function, forced(), get_num_threads(), _spelling(others), *map(_host_kind, arrays)
+        key = *map(_host_kind, arrays), function, forced(), get_num_threads(), _spelling(others)
     except NotReplayableError:
         return run(*arrays)
     script = _host_scripts.get(key)

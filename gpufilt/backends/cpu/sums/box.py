@@ -18,6 +18,7 @@ from gpufilt.backends.cpu.jit import (
     VECTOR_BYTES,
     address,
     allocate,
+    cast,
     clear,
     inline,
     kernel,
@@ -67,10 +68,13 @@ def box_sums(
         small.sum_boxes(images, out, fused, border, parameters, region, statistics)
         return
     plan, shape, block, cycles = _schedule(types, window, *images.shape[2:])
+    # Sliding sums fetch each row twice, so those stay as narrow as the pixels until they are added.
+    slides = plan.is_exact and not plan.sides[0] and plan.traced.sums_pixels
+    staged = None if slides and rows.holds_outside(images.dtype, border) else program.dtype
     driver.run_tiles(
         _sum_boxes,
         driver.cut(out, shape, out.size * cycles),
-        driver.source_of(images, border, region, program.dtype),
+        driver.source_of(images, border, region, staged),
         out,
         parameter_words(plan.traced.finish, parameters),
         statistics,
@@ -122,7 +126,7 @@ class _Rows(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        return lanes_of(self.plane.fill) * max(2 // self.plan.terms, 1)
+        return lanes_of(self.plan.traced.dtype) * max(2 // self.plan.terms, 1)
 
     def fetch(self, index: Any, target: Any) -> None:
         """Row ``index`` of the window of the tile's first output."""
@@ -130,7 +134,12 @@ class _Rows(NamedTuple):
         rows.fetch_terms(self.plan, self.parameters, *place, target, self.pitch)
 
     def load(self, row: Any, at: Any) -> Any:
-        return terms_at(row, self.pitch, self.plan.terms, at, self.lanes)
+        terms = terms_at(row, self.pitch, self.plan.terms, at, self.lanes)
+        return [cast(term, self.plan.traced.dtype) for term in terms]
+
+    def ahead(self, index: Any) -> Any:
+        """The pixels of that row, to prefetch."""
+        return driver.row_ahead(self.plane, index - self.above)
 
 
 @kernel
@@ -138,16 +147,14 @@ def _sum_boxes(
     grid: Any, source: Any, out: Any, parameters: Any, statistics: Any, window: Any, *, plan: _Plan
 ) -> None:
     (height, width), (above, left), block, first_row = window
-    channels, terms = grid.channels, plan.terms
+    channels, terms, dtype = grid.channels, plan.terms, plan.traced.dtype
     # A scan looks back one window, to zeros that end the plane before.
     lead = width * channels if plan.is_exact and not plan.sides[1] else 0
-    pitch = rows.pitch_for((grid.tile[-1] + width - 1) * channels + lead, source.fill)
+    pitch = rows.pitch_for((grid.tile[-1] + width - 1) * channels + lead, dtype)
     size = terms * pitch
     kept = plan.sides[0] or (2 if plan.is_exact else block + 1)
-    columns = allocate(size + lead + CACHE_LINE, source.fill) + (
-        (lead + CACHE_LINE - 1) & -CACHE_LINE
-    )
-    sums, held = allocate(0 if plan.sides[1] else size, columns), allocate(kept * size, columns)
+    columns = allocate(size + lead + CACHE_LINE, dtype) + ((lead + CACHE_LINE - 1) & -CACHE_LINE)
+    sums, held = allocate(0 if plan.sides[1] else size, columns), allocate(kept * size, source.fill)
     end, table = rows.finishing(plan, grid, source, out, parameters), allocate(8, np.int64)
     for tile in driver.tiles(grid):
         plane, span = driver.plane_of(source, tile), tile.shape[-1] + width - 1
@@ -193,7 +200,9 @@ def _down_by_sliding(
         own.fetch(row + side - 1, new)
         if row > 0:
             own.fetch(row - 1, old)
+        coming = own.ahead(row if row >= 0 else row + side)
         for at in range(0, own.samples, own.lanes):
+            rows.prefetch_run(coming + at, own.lanes)
             parts = zip(*(own.load(line, at) for line in (columns, new, old)), strict=True)
             store_terms(columns, own.pitch, at, [x + (gain - loss) for x, gain, loss in parts])
         if row >= 0:
@@ -201,8 +210,9 @@ def _down_by_sliding(
 
 
 @outlined
-def _merge_two(own: _Rows, target: Any, first: Any, second: Any) -> None:
+def _merge_two(own: _Rows, target: Any, first: Any, second: Any, coming: Any) -> None:
     for at in range(0, own.samples, own.lanes):
+        rows.prefetch_run(coming + at, own.lanes)
         both = own.load(first, at), own.load(second, at)
         store_terms(target, own.pitch, at, merged(own.plan.traced.merge, own.parameters, *both))
 
@@ -223,14 +233,14 @@ def _down_by_blocks(
             suffix = held + (end - row) * size
             own.fetch(row, suffix)
             if row < end - 1:
-                _merge_two(own, suffix, suffix, suffix - size)
+                _merge_two(own, suffix, suffix, suffix - size, own.ahead(row - 1))
         for index in range(end, min(end, count) + side - 1):
             own.fetch(index, columns if index > end else prefix)
             if index > end:
-                _merge_two(own, prefix, prefix, columns)
+                _merge_two(own, prefix, prefix, columns, own.ahead(index + 1))
             done = index - side + 1
             if done >= first:
-                _merge_two(own, columns, held + (end - done) * size, prefix)
+                _merge_two(own, columns, held + (end - done) * size, prefix, own.ahead(index + 1))
                 finish(done)
 
 

@@ -27,6 +27,8 @@ from gpufilt.backends.cpu.jit import (
     where,
 )
 from gpufilt.backends.cpu.programs.emitter import outputs_of
+from gpufilt.core.borders import Border
+from gpufilt.core.dtypes import DType, limits
 from gpufilt.lang.graph import Graph
 from gpufilt.lang.sums import TracedSums
 
@@ -53,10 +55,23 @@ class Plan:
     statistics: int = 0
 
 
-def pitch_for(samples: Any, like: Any) -> Any:
+def holds_outside(dtype: DType, border: Border) -> bool:
+    """Whether what lies outside is a value of the pixels' own type."""
+    if "constant" not in border.modes or border.cval == 0:
+        return True
+    low, high = (-(2**24), 2**24) if dtype.kind == "f" else limits(dtype)
+    return low <= border.cval <= high and border.cval % 1 == 0
+
+
+def pitch_for(samples: Any, dtype: DType) -> Any:
     """Room for a term of a row. An odd number of lines spreads rows over the cache's sets."""
-    line = CACHE_LINE // like.dtype.itemsize
-    return ((samples + _SLACK_BYTES // like.dtype.itemsize) // line + 1 | 1) * line
+    line = CACHE_LINE // dtype.itemsize
+    return ((samples + _SLACK_BYTES // dtype.itemsize) // line + 1 | 1) * line
+
+
+def prefetch_run(first: Any, count: int) -> None:
+    for offset in range(0, count, CACHE_LINE // first.dtype.itemsize):
+        prefetch(first + offset, level=2)
 
 
 def terms_at(row: Any, pitch: Any, terms: int, at: Any, lanes: int) -> list[Any]:
@@ -147,8 +162,7 @@ def finish_row(
         pixels, target = end.spares
     for at in vectors(max(count, lanes), lanes):
         for following in coming:
-            for offset in unrolled(0, lanes, CACHE_LINE // following.dtype.itemsize):
-                prefetch(following + (at + offset), level=2)
+            prefetch_run(following + at, lanes)
         known = [load(pattern, at % channels, lanes) for pattern in end.patterns]
         inputs = [*sums(at, lanes), load(pixels, at, lanes), *known]
         store(target, at, outputs_of(plan.traced.finish, end.parameters, inputs, lanes)[0])

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from gpufilt.backends.cpu.jit import (
-    CACHE_LINE,
     REGISTERS,
     VECTOR_BYTES,
     call,
@@ -24,11 +23,11 @@ from gpufilt.backends.cpu.jit import (
     lanes_of,
     load,
     pointer_at,
-    prefetch,
     store,
     unrolled,
     zeros,
 )
+from gpufilt.backends.cpu.sums.rows import prefetch_run
 from gpufilt.core.arrays import frozen
 from gpufilt.core.dtypes import DType
 from gpufilt.core.weights import Weights
@@ -125,11 +124,6 @@ def weigh_across(target: Any, row: Any, count: Any, taps: Any, channels: int, co
                 sums, tap = _added(sums, taps, tap, values), tap + 1
         for index, total in enumerate(sums):
             store(target, at + index * lanes, total)
-
-
-def prefetch_run(first: Any, count: int) -> None:
-    for offset in range(0, count, CACHE_LINE // first.dtype.itemsize):
-        prefetch(first + offset, level=2)
 
 
 def _picked(held: Any, offset: Any) -> list[Any]:

@@ -34,7 +34,7 @@ from gpufilt.backends.cpu.programs.emitter import outputs_of, parameter_words
 from gpufilt.backends.cpu.sums import rows
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import DType, limits
+from gpufilt.core.dtypes import DType
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
 from gpufilt.lang.sums import SumProgram, trace_sums
@@ -55,17 +55,13 @@ def plan_for(
     program: SumProgram, source: DType, result: DType, kinds: int, window: Window, border: Border
 ) -> Plan | None:
     """None where the general way serves better."""
-    if max(window.shape) > _LONGEST_SIDE or border.shrinks or not _holds(source, border):
+    if (
+        max(window.shape) > _LONGEST_SIDE
+        or border.shrinks
+        or not rows.holds_outside(source, border)
+    ):
         return None
     return _plan(program, source, result, kinds, window)
-
-
-def _holds(dtype: DType, border: Border) -> bool:
-    """Whether what lies outside is a value of the pixels' own type."""
-    if "constant" not in border.modes or border.cval == 0:
-        return True
-    low, high = (-(2**24), 2**24) if dtype.kind == "f" else limits(dtype)
-    return low <= border.cval <= high and border.cval % 1 == 0
 
 
 @functools.lru_cache(maxsize=256)

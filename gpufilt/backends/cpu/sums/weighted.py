@@ -30,7 +30,6 @@ from gpufilt.backends.cpu.sums.taps import (
     GROUP_ROWS,
     block_of,
     list_taps,
-    prefetch_run,
     second_list,
     weigh_across,
     weigh_down,
@@ -98,9 +97,9 @@ def _weigh_tiles(
 ) -> None:
     ((height, width), (above, left)), channels, terms = mask, grid.channels, plan.terms
     slots, strip = height + GROUP_ROWS - 1, grid.tile[-1] * channels
-    pitch = rows.pitch_for(strip + (width - 1) * channels, source.fill)
+    pitch = rows.pitch_for(strip + (width - 1) * channels, plan.traced.dtype)
     # Rows that are already filtered along their length have no halo.
-    narrow = rows.pitch_for(strip, source.fill)
+    narrow = rows.pitch_for(strip, plan.traced.dtype)
     ring_pitch = narrow if separable else pitch
     staged, sums = (
         allocate(terms * pitch, source.fill),
@@ -141,7 +140,7 @@ def _weigh_tiles(
             later = [] if separable else [driver.row_ahead(plane, fetched + y) for y in group]
             for at in vectors(max(count, block), block):
                 for ahead in targets + later:
-                    prefetch_run(ahead + at, block)
+                    rows.prefetch_run(ahead + at, block)
                 for term in range(terms):
                     found = weigh_down(listed + slot, term * ring_pitch + at, taps, ring)
                     for number, total in enumerate(itertools.chain(*found)):
