@@ -21,7 +21,7 @@ from gpufilt.engine.replay import repeatable_on_host
 from gpufilt.engine.stage import NO_REACH, Stage
 from gpufilt.lang.pixel import PointStep
 
-_LEAST_REPEATS = 6
+_LEAST_REPEATS = 10  # bands; a rehearsal costs as much as several calls
 
 
 def run_stages(
@@ -88,13 +88,15 @@ def _repeat_stage(
     Otherwise the threads would wait for Python a fifth of the time.
     """
     key = id(stage), source.shape, source.dtype, result.shape, region.halo
-    is_plain = is_clean(source) and is_clean(result)
-    if is_plain and key not in known:
+    is_plain, repeat = is_clean(source) and is_clean(result), known.get(key)
+    if is_plain and repeat is True:  # it has been seen once
         anywhere = Region(region.halo, UNKNOWN, UNKNOWN)
-        known[key] = repeatable_on_host(partial(_run_stage, stage, region=anywhere), source, result)
-    if is_plain and known[key]:
-        known[key]([source, result])
+        fill = partial(_run_stage, stage, region=anywhere)
+        repeat = known[key] = repeatable_on_host(fill, source, result)
+    if is_plain and repeat:
+        repeat([source, result])
     else:
+        known.setdefault(key, True)
         _run_stage(stage, source, result, region)
 
 
