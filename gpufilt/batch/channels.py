@@ -87,7 +87,7 @@ class View(NamedTuple):
         channel_axis = own.get("channel_axis", channel_axis)
         axis = find_layout(shape, channel_axis, axes=spatial_dims).channel_axis
         if axis is None:
-            asked = " and ".join(f"{x}=" for x in selection.settings)
+            asked = f"{next(iter(selection.settings))}="
             raise ValueError(
                 f"{asked} needs channels, but images of shape {shape} have none; "
                 "if an axis holds them, name it with channel_axis"

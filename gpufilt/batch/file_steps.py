@@ -62,6 +62,8 @@ class Fitted(NamedTuple):
     def to(cls, image: io.Image, steps: Sequence[Step], along: str | None) -> "Fitted":
         left, thirds, fitted = list(range(len(image.batch_shape))), list[int](), list[Step]()
         third: int | None = None
+        if image.colour == "cmyk":
+            _refuse_inks(steps)
         for step in single_projections(steps):
             if step.takes_volumes and third is None:
                 named = along if not thirds or along in [image.axes[at] for at in left] else None
@@ -116,6 +118,15 @@ def single_projections(steps: Sequence[Step]) -> list[Step]:
         for step in steps
         for own in ([replace(step, times=1)] * int(step.times) if step.projects else [step])
     ]
+
+
+def _refuse_inks(steps: Sequence[Step]) -> None:
+    """Four channels of ink would pass for RGB with alpha."""
+    for step in steps:
+        if step.merges and len(step.arguments.get("weights", ())) == 4:
+            return
+        if step.merges or step.selection.converts or step.name in ("binarize", "convert-color"):
+            raise ValueError(f"the step {step} takes RGB, but this file is CMYK; convert it first")
 
 
 def _third_axis(image: io.Image, left: list[int], step: Step, along: str | None) -> int:

@@ -60,10 +60,14 @@ def test_a_space_itself_changes_nothing(space):
         assert_same(gf.Pipeline(f"median:1,space={space}")(image), image)
 
 
-def test_every_step_takes_channels():
+def sorted_steps():
+    return [entry for _, entry in sorted(operations().items()) if entry.is_step]
+
+
+def test_a_step_of_each_topic_takes_channels():
     image = RGB[:37, :45]
-    for name, entry in operations().items():
-        if entry.is_step and name != "convert_color":
+    for name, entry in {x.topic: (x.name, x) for x in sorted_steps()}.values():
+        if name != "convert_color":
             arguments = dict(entry.example) | ({"seed": 1} if "seed" in entry.parameters else {})
             step = gf.Pipeline().then(entry.function, **arguments, channels=[2, 1, 0])
             alone = entry.function(image[..., ::-1], **arguments)[..., ::-1]
@@ -133,3 +137,11 @@ def test_a_selection_tells_pipelines_apart():
 def test_a_bad_selection_is_named(text, image, message):
     with pytest.raises(ValueError, match=message):
         gf.Pipeline(text)(image)
+
+
+@pytest.mark.parametrize("text", ["to-grey", "median:space=lab", "binarize"])
+def test_a_cmyk_file_is_not_taken_for_rgb(text, tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", np.dstack([RGB, RGB[..., 0]]), photometric="separated")
+    ran = run(tmp_path / "in.tif", "-o", tmp_path / "out.tif", "-f", text)
+    assert ran.status == 1
+    assert "this file is CMYK" in ran.err

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array
 from gpufilt.core.borders import Border, Mode, NanPolicy, parse_border
-from gpufilt.core.dtypes import FLOAT64, same_result
+from gpufilt.core.dtypes import FLOAT32, FLOAT64, same_result
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
@@ -15,12 +15,16 @@ from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, parse_window
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
+from gpufilt.engine.sums import box_sums
 from gpufilt.filters.linear.averages import Local
 from gpufilt.filters.linear.moments import box_moments
+from gpufilt.lang.sums import Summed, SumProgram
 from gpufilt.lang.values import Value, fma, where
 
 TOPIC = "Thresholds"
 
+_ROUNDING = 2.0**-44  # of the squares' sum; taking it off leaves a flat window no variance
+_LEAST_MARGIN = 1e-3  # between a flat window and its level, as a share of the mean
 _MOST_FLOAT32_AREA = 2**16  # up to here float32 holds a sum of bytes, so a flat mean is exact
 
 
@@ -28,9 +32,25 @@ def _above_level(local: Local) -> Value:
     """The settings are black, white, and a, b and c of the level a m + (b m + c) s."""
     assert local.variance is not None
     black, white, a, b, c = map(local.setting, range(5))
-    level = fma(fma(b, local.mean, c), local.variance.apply("sqrt"), a * local.mean)
-    split = where(local.x > level, white, black)
-    return where(level.is_nan(), level, split) if local.summed.pixel.dtype.kind == "f" else split
+    excess, factor = fma(-a, local.mean, local.x), fma(b, local.mean, c)
+    # Signed squares keep the order, and spare the root.
+    bound = factor * abs(factor) * local.variance
+    split = where((excess * abs(excess) > bound) | ((bound == 0) & (excess > 0)), white, black)
+    nan = local.variance + local.mean
+    return where(nan.is_nan(), nan, split) if local.summed.pixel.dtype.kind == "f" else split
+
+
+def _powers(pixel: Value) -> list[Value]:
+    return [pixel, pixel * pixel]
+
+
+def _from_powers(summed: Summed) -> Value:
+    """From float32 pixels, float64 sums give s to 3e-7 of m, which a margin can bear."""
+    total, squares = summed.sums
+    share = 1 / total.tracer.parameter(0, FLOAT64)
+    mean = total * share
+    variance = fma(-mean, mean, squares * (share * (1 - _ROUNDING)))
+    return _above_level(Local(summed, mean, where(variance < 0, 0, variance)))
 
 
 def _split(
@@ -46,6 +66,10 @@ def _split(
 
     def compute(source: Array, result: Array, region: Region) -> None:
         scale.check(region.crop(source, result))
+        if source.dtype == FLOAT32 and abs(1 - factors[0]) > _LEAST_MARGIN:
+            program = SumProgram(FLOAT64, _powers, _from_powers)
+            box_sums(source, result, program, window, border, (window.area, 1, *settings), region)
+            return
         rule = _above_level
         box_moments(source, result, window, border, region, rule, settings, precision=precision)
 

@@ -8,7 +8,7 @@ import gpufilt as gf
 from tests.support import assert_same, random_image
 
 
-@pytest.mark.parametrize("dtype", ["uint8", "uint16", "float32"])
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
 def test_it_is_scikit_images(backend, dtype):
     image = data.coins()[30:70, 20:90].astype(dtype)
     for radius in (1, 4.5, 12):

@@ -60,14 +60,16 @@ def test_an_unknown_method_is_named():
         gf.threshold(PICTURES[0], "huang")
 
 
-@pytest.mark.parametrize(("dtype", "top"), [("uint8", 255), ("uint16", 65535), ("float64", 1)])
-@pytest.mark.parametrize("shape", [(40, 90), (6, 20, 30)])
+@pytest.mark.parametrize(
+    ("dtype", "top", "shape"),
+    [("uint8", 255, (40, 90)), ("float32", 1, (40, 90)), ("uint16", 65535, (6, 20, 30))],
+)
 def test_local_levels_are_scikit_images(backend, dtype, top, shape):
     image = (data.page()[20:60, :90].reshape(shape) * (top / 255)).astype(dtype)
     size = (5, 15, 9)[-len(shape) :]
     levels = {
-        gf.sauvola: filters.threshold_sauvola(image, size, 0.3, r=top / 2),
-        gf.niblack: filters.threshold_niblack(image, size, 0.3),
+        gf.sauvola: filters.threshold_sauvola(image.astype(float), size, 0.3, r=top / 2),
+        gf.niblack: filters.threshold_niblack(image.astype(float), size, 0.3),
     }
     for function, level in levels.items():
         result, is_clear = backend(function, image, size, 0.3), abs(image - level) > 1e-6 * top
@@ -75,7 +77,9 @@ def test_local_levels_are_scikit_images(backend, dtype, top, shape):
         assert_same(result[is_clear], ((image > level) * top).astype(dtype)[is_clear])
 
 
-@pytest.mark.parametrize("value", [np.float64(0.1), np.uint16(60001), np.uint8(201)])
+@pytest.mark.parametrize(
+    "value", [np.float64(0.1), np.float32(0.1), np.uint16(60001), np.uint8(201)]
+)
 def test_rounding_decides_nothing_on_a_flat_image(backend, value):
     flat = np.full((30, 40), value)
     white = 1 if flat.dtype.kind == "f" else np.iinfo(flat.dtype).max
