@@ -65,6 +65,7 @@ ROWS = [
             "equalize rescale:percentiles=[1,99]",
             "bilateral:1,sigma_range=999",
             "remove-impulses remove-outliers:noise_sigma=99",
+            "sauvola ridges:[1,2]",
             "dct-denoise:500",
             "nl-means:500,patch=3,search=5",
         )
@@ -81,8 +82,13 @@ ROWS = [
             "tv-denoise:100,tolerance=0.1",
             "remove-grain:500,effort=fast",
             "denoise:effort=fast",
+            "threshold:otsu fill-holes remove-small-objects:20 label",
+            "threshold:otsu distance-transform",
+            "subtract-background canny",
+            "binarize",
         )
     ),
+    Row("tif", "uint8 rgb", "median:space=lab,channels=[0] to-grey", 40),
     Row("tif", "uint8", "fft-lowpass:0.1", 800, 3),
     Row("tif", "uint16 volume", "median:3x3x3 gaussian:1,spatial_dims=3", 40),
     Row("tif", "uint16 volume", "median:7x7x7", 60),

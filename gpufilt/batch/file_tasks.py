@@ -168,7 +168,6 @@ class FileTask:
             claiming(Claim(peak, sum(own.nbytes for own in announced)))
 
         with self._timed("decode"):
-            self.note_input()
             claiming(Claim(extents.file_bytes(io.format_of_name(self.source), size)))
             with self._reading(), extents.hearing(hear):
                 self._image = io.load(self.source, settings.max_pixels, **options.reading)

@@ -3,6 +3,7 @@
 The figures are measured, and ``tests/batch/test_needs.py`` holds every step to them.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -46,11 +47,17 @@ _ON_A_GRID = dict.fromkeys([*_EVEN, "fft_notch", "degrade", "frequency_filter"],
 }
 
 _SCRATCH = {
+    **dict.fromkeys(
+        ("canny", "distance_transform", "subtract_background"), _Scratch(3, 26, 1.5, 0)
+    ),
+    **dict.fromkeys(("label", "remove_small_objects"), _Scratch(3, 26, 3, 0)),
+    "binarize": _Scratch(whole=18, together=2**21),
     "bm3d": _PATCHES,
     "clahe": _Scratch(33, 40, 1.25, 0),
     "dct_denoise": _Scratch(7, 50),
     "deconvolve": _Scratch(8, whole=23, together=0),
     "denoise": _Scratch(16, 100, 3, 0),
+    "fill_holes": _Scratch(whole=6, together=0),
     "nl_means": _Scratch(10, 70),
     "project": _Scratch(),
     "remove_grain": _PATCHES,
@@ -62,6 +69,7 @@ _SCRATCH = {
 }
 
 
+@functools.lru_cache(maxsize=64)  # It is asked for every file.
 def _scratch_of(step: Step) -> _Scratch:
     assert step.operation is not None
     name, is_volume = step.operation.name, step.spatial_dims == 3

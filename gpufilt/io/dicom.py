@@ -3,7 +3,7 @@
 import copy
 import io
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -13,11 +13,13 @@ from pydicom import uid
 from pydicom.encaps import generate_frames
 from pydicom.pixels import apply_color_lut, pixel_array
 
+from gpufilt.io.dicom_elements import Elements, height_of, holder
+from gpufilt.io.dicom_writer import derived
 from gpufilt.io.errors import RefusalError, check_size, truncated, unwarned
 from gpufilt.io.extents import announce_pictures
 from gpufilt.io.formats import Source, Target
 from gpufilt.io.image import Image
-from gpufilt.io.metadata import Metadata, Native, Place, known_spacing
+from gpufilt.io.metadata import Metadata, known_spacing
 from gpufilt.io.samples import Depth, Pixels
 from gpufilt.io.scaling import Scaling
 
@@ -29,36 +31,6 @@ _OUR_DECODERS = {
     **dict.fromkeys((uid.JPEG2000Lossless, uid.JPEG2000), "jpeg2k_decode"),
     **dict.fromkeys((uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL, uid.HTJ2K), "jpeg2k_decode"),
 }
-
-
-@dataclass(frozen=True)
-class Elements(Native):
-    module = "dicom"
-    dataset: Any = None
-    """Without its pixels."""
-    scalings: tuple[Scaling, ...] = ()
-    """Of each frame."""
-    padding: float | None = None
-    """The no-data value, as it was read."""
-
-    def names(self) -> list[str]:
-        is_inverted = self.dataset.get("PhotometricInterpretation") == "MONOCHROME1"
-        return ["the DICOM elements", *["that its least value is shown as white"] * is_inverted]
-
-    def place(self) -> Place | None:
-        return Place(str(self.dataset.get("SeriesInstanceUID", "")), _height(self.dataset, 0))
-
-
-def holder(dataset: Any, frame: int, sequence: str) -> Any:
-    """Where a frame's elements of some kind are: in a functional group, or in the data set."""
-    for name, index in (
-        ("PerFrameFunctionalGroupsSequence", frame),
-        ("SharedFunctionalGroupsSequence", 0),
-    ):
-        groups = dataset.get(name) or ()
-        if index < len(groups) and groups[index].get(sequence):
-            return groups[index][sequence][0]
-    return dataset
 
 
 def read(file: BinaryIO, source: Source) -> Image:
@@ -169,18 +141,6 @@ def _padding(
     return int(low) + int(scalings[0].intercept), None
 
 
-def _height(dataset: Any, frame: int) -> float | None:
-    """A slice's place along its normal, in mm."""
-    position = holder(dataset, frame, "PlanePositionSequence").get("ImagePositionPatient")
-    cosines = holder(dataset, frame, "PlaneOrientationSequence").get("ImageOrientationPatient")
-    with suppress(TypeError, ValueError):
-        normal = np.cross(*np.array(cosines or (1, 0, 0, 0, 1, 0), float).reshape(2, 3))
-        return float(np.dot(normal, np.array(list(position), float)))
-    with suppress(TypeError, ValueError):
-        return float(dataset.get("SliceLocation"))
-    return None
-
-
 def _geometry(dataset: Any, count: int) -> tuple[str, dict[str, float]]:
     """The letter of the frames' axis, and the spacing."""
     measures, steps = holder(dataset, 0, "PixelMeasuresSequence"), dict[str, Any]()
@@ -192,7 +152,7 @@ def _geometry(dataset: Any, count: int) -> tuple[str, dict[str, float]]:
     if "FrameTime" in dataset or "FrameTimeVector" in dataset:
         return "T", known_spacing(steps | {"T": float(dataset.get("FrameTime") or 0) / 1000})
     heights = dataset.get("GridFrameOffsetVector") or [
-        _height(dataset, frame) for frame in range(count)
+        height_of(dataset, frame) for frame in range(count)
     ]
     gaps = np.diff(np.array(heights, float))
     if (gaps > 0).all() or (gaps < 0).all():
@@ -201,8 +161,6 @@ def _geometry(dataset: Any, count: int) -> tuple[str, dict[str, float]]:
 
 
 def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
-    from gpufilt.io.dicom_writer import derived
-
     losses: list[str] = []
     whole = io.BytesIO()
     with unwarned():

@@ -13,7 +13,7 @@ from pydicom.valuerep import DSfloat
 
 from gpufilt.core.dtypes import limits
 from gpufilt.io import nodata
-from gpufilt.io.dicom import Elements, holder
+from gpufilt.io.dicom_elements import Elements, holder
 from gpufilt.io.errors import RefusalError
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Depth, Pixels, rescaled

@@ -79,7 +79,7 @@ def test_a_format_keeps_every_value_or_names_a_loss(tmp_path, seed):
     losses = gf.io.save(path, gf.Image.from_frames(frames))
     first = gf.read_image(path)
     if not losses:
-        read = first.frames
+        read = np.concatenate([image.frames for image in first.series])
         if name in ("webp", "ppm", "bmp") and channels < 3 <= read.shape[-1]:  # They have no grey.
             read = read[..., 2:]
         assert_same(

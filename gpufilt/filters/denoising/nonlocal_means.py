@@ -24,7 +24,7 @@ from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.arguments import as_stacks, plane_levels
-from gpufilt.filters.denoising.shared import TOPIC, finite_mean, run_on_planes
+from gpufilt.filters.denoising.shared import TOPIC, pedestal, run_on_planes
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, where
 
@@ -106,8 +106,7 @@ def _averaged(source: Array, result: Array, top: int, sigmas: Array, search: _Se
     planes = source.transpose(4, 0, 1, 2, 3).astype(floats, order="C")
     lines = planes.reshape(channels * count, -1, planes.shape[-1])
     sigmas = sigmas.T.astype(floats, order="C").reshape(-1, 1, 1)
-    # Float32 would lose noise that rides on a large value.
-    offsets = finite_mean(lines[:, ::5, ::5], (1, 2)) if floats != FLOAT32 else sigmas * 0
+    offsets = pedestal(lines[:, ::5, ::5], (1, 2)) if floats != FLOAT32 else sigmas * 0
     padded = empty(planes, planes.shape, FLOAT32)
     run_on_planes(
         padded.reshape(lines.shape), PixelProgram(_in_deviations), [lines, offsets, sigmas]

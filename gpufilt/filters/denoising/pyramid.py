@@ -18,8 +18,8 @@ from gpufilt.filters.denoising.collaborative import FRAME_REACH, Pass, padded_si
 from gpufilt.filters.denoising.model import NoiseModel
 from gpufilt.filters.denoising.shared import (
     OPPONENTS,
-    finite_mean,
     parameters_like,
+    pedestal,
     run_on_planes,
     unclipped,
 )
@@ -121,7 +121,7 @@ class Cleaning(NamedTuple):
         has_gaps = piece.dtype.kind == "f" and (on_gpu(piece) or not np.isfinite(planes).all())
         offsets = xp.zeros((count, 1, 1), floats)
         if piece.dtype.itemsize > 2:  # float32 would lose noise that rides on a large value
-            offsets = finite_mean(planes[0, :, :, ::7, ::7], (1, 2, 3))[..., 0].astype(floats)
+            offsets = pedestal(planes[0, :, :, ::7, ::7], (1, 2, 3))[..., 0].astype(floats)
         if has_gaps:
             planes = holes.without_gaps(planes, offsets.reshape(count, 1, 1, 1))
 

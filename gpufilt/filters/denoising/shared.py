@@ -1,5 +1,6 @@
 """What the operations of this topic share."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -101,6 +102,18 @@ def finite_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
     finite = xp.isfinite(values)
     total = xp.where(finite, values, 0).sum(axis=axis, keepdims=True, dtype="float64")
     return total / xp.maximum(finite.sum(axis=axis, keepdims=True), 1)
+
+
+def pedestal(values: Array, axis: int | tuple[int, ...]) -> Array:
+    """The finite value nearest to 0, or 0; the axes are kept.
+
+    Without it, float32 holds noise that rides on a large value. The mean would not do: a fill
+    value such as 1e20 would draw it away from all other pixels.
+    """
+    xp = library(values)
+    least = xp.where(xp.isfinite(values), abs(values), math.inf).min(axis=axis, keepdims=True)
+    signed = xp.where((values == least).any(axis=axis, keepdims=True), least, -least)
+    return xp.where(xp.isfinite(signed), signed, 0)
 
 
 def centred(planes: Array) -> Array:

@@ -25,7 +25,7 @@ from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert
 from gpufilt.engine.operation import operation
 from gpufilt.filters.denoising import holes
-from gpufilt.filters.denoising.shared import TOPIC, finite_mean, parameters_like
+from gpufilt.filters.denoising.shared import TOPIC, parameters_like, pedestal
 from gpufilt.lang.arithmetic import total
 from gpufilt.lang.pixel import PixelProgram, Total
 from gpufilt.lang.values import Value, fma, maximum, where
@@ -34,6 +34,7 @@ from gpufilt.lang.window import Taps, WindowProgram
 _STEPS_PER_CHECK = 20
 _MOST_STEPS = 100_000
 _FINEST_IN_FLOAT32 = 1e-5  # a tolerance below this needs float64
+_STEEPEST = 1e4  # in units of the weight
 _SAMPLES_AT_ONCE = 1 << 18, 1 << 24  # on the host, on a GPU
 
 
@@ -76,7 +77,9 @@ def _gap_terms(primal: Taps, image: Taps, *dual: Taps) -> tuple[Value, Value]:
     gradient, error = gradient_of(primal, len(dual)), primal[centre] - image[centre]
     length = total([x * x for x in gradient]).apply("sqrt")
     gap = length - total([x * own[centre] for x, own in zip(gradient, dual, strict=True)])
-    return gap, length + where(holes.is_finite(error), error * error / 2, 0)
+    energy = length + where(holes.is_finite(error), error * error / 2, 0)
+    # A fill value's cliff is settled at once, and would outweigh all else.
+    return where(length < _STEEPEST, gap, 0), where(length < _STEEPEST, energy, 0)
 
 
 def _sum(inputs: Sequence[Value]) -> list[Total]:
@@ -175,7 +178,7 @@ def tv_denoise(
         planes = xp.moveaxis(source, -1, 1).astype(FLOAT64, order="C")
         planes = planes.reshape(-1, *source.shape[1:-1], 1)
         if weight:
-            scaled = (planes - finite_mean(planes, tuple(range(1, planes.ndim)))) / weight
+            scaled = (planes - pedestal(planes, tuple(range(1, planes.ndim)))) / weight
             finite = xp.isfinite(scaled)
             # Clipped where a change by the weight is lost in rounding anyway.
             scaled = xp.where(finite, scaled.clip(-1e15, 1e15), math.nan)

@@ -244,3 +244,19 @@ def test_each_signal_has_its_own_noise(rng):
         alone = [function(signal, spatial_dims=1) for signal in signals]
         assert_same(function(signals, spatial_dims=1), np.stack(alone))
     assert (gf.nl_means(signals, spatial_dims=1).std(axis=1) < (0.5, 10)).all()
+
+
+@pytest.mark.parametrize("fill", [1e20, -9.97e36])
+@pytest.mark.parametrize(
+    ("function", "dtype", "keywords"),
+    [
+        (gf.remove_grain, "float32", {"noise_sigma": 12, "effort": "fast", "scales": 1}),
+        (gf.nl_means, "float64", {"noise_sigma": 12, "patch": 3, "search": 5}),
+        (gf.tv_denoise, "float32", {"weight": 10}),
+    ],
+)
+def test_a_fill_value_spoils_nothing_far_from_it(rng, function, dtype, keywords, fill):
+    image = rng.normal(GREY, 12).astype(dtype)
+    plain = function(image, **keywords)
+    image[:, :55] = fill
+    assert abs(function(image, **keywords) - plain)[:, 80:].max() < 0.3
