@@ -19,7 +19,8 @@ def rows() -> Iterator[Race]:
         exact = functools.partial(_sauvola_in_float64, white=white)
         peer = Peer("scikit-image", functools.partial(_sauvola, white=white), reference=exact)
         yield Race(f"sauvola 25 {dtype}", make, ours, [peer], 30)
-        peer = Peer("scikit-image", _rolling_ball, 1e-6, crop=808, frame=50)
+        # On float32, scikit-image rounds the ball's heights to the spacing of floats near 50.
+        peer = Peer("scikit-image", _rolling_ball, 4e-6, crop=808, frame=50)
         yield Race(f"rolling_ball 50 {dtype}", make, gf.rolling_ball, [peer], 30)
 
 
