@@ -1,12 +1,13 @@
-"""Run part of the suite, and a folder job, on Windows under Wine or on 64-bit ARM under QEMU.
+"""Run a folder job, every operation and some tests on Windows under Wine, or on ARM under QEMU.
 
-    python -m tools.other_systems windows|arm [PYTEST ARGUMENTS, in place of both]
+    python -m tools.other_systems windows|arm [PYTEST ARGUMENTS, in place of all that]
 
 It needs x86-64 Linux, micromamba, and Debian's wine and wine64, or its qemu-user and
 libc6-arm64-cross. The other system's Python comes from conda-forge, and is kept in .cache/.
 """
 
 import os
+import pickle
 import shlex
 import shutil
 import subprocess
@@ -21,20 +22,28 @@ import numpy as np
 from skimage import data
 
 import gpufilt as gf
+from gpufilt.core.registry import operations
+from gpufilt.selfcheck import difference
 
 ROOT = Path(__file__).parents[1]
 PYTHON = "3.11"
 
 _TEST_PACKAGES = ["pytest", "hypothesis", "scikit-image", "opencv-python-headless", "dask[array]"]
-# The compiler and its threads, each family of kernels, and all that meets the operating system.
-_TESTS = """
-    backends/cpu core lang/test_elementary.py engine/test_conventions.py
-    filters/rank/test_ranks.py filters/rank/test_vector_median.py filters/linear/test_means.py
-    filters/tone/test_histograms.py filters/frequency/test_fourier.py filters/objects
-    io/test_faults.py batch/test_pipeline.py batch/test_resume.py batch/test_other_programs.py
-    cli/test_run.py cli/test_process.py cli/test_measure.py
+_COMMON_TESTS = "backends/cpu/test_jit.py backends/cpu/test_threads.py core io/test_faults.py"
+_SYSTEM_TESTS = """
+    backends/cpu/test_processes.py engine/test_conventions.py filters/objects batch/test_pipeline.py
+    batch/test_resume.py batch/test_other_programs.py cli/test_run.py cli/test_process.py
+    cli/test_measure.py
 """
-_STEPS = ["median:5", "median:15", "minimum:7", "mean:5", "gaussian:1.5", "clahe", "fill-holes"]
+_STEPS = ["median:5", "median:15", "minimum:7", "mean:5", "clahe", "fill-holes"]
+_EXAMPLES = """
+import pathlib, pickle, sys
+from gpufilt.core.registry import operations
+from gpufilt.selfcheck import Check
+checks = {name: Check(operation) for name, operation in operations().items()}
+results = {name: check.run(check.images()) for name, check in checks.items()}
+pathlib.Path(sys.argv[1]).write_bytes(pickle.dumps(results))
+"""
 
 
 class System(NamedTuple):
@@ -43,6 +52,7 @@ class System(NamedTuple):
     site_packages: str
     packages: list[str]
     programs: list[str]
+    tests: str
     python: Callable[[Path], list[str]]
     """Finishes the installation in a folder, and gives the command that starts its Python."""
 
@@ -74,6 +84,7 @@ SYSTEMS = {
         # pip reads markers for this system. Later Typers load a library that Wine 8 lacks.
         ["colorama", "tzdata", "typer==0.16.*"],
         ["micromamba", "wine"],
+        _COMMON_TESTS + _SYSTEM_TESTS,
         _wine_python,
     ),
     "arm": System(
@@ -82,6 +93,7 @@ SYSTEMS = {
         f"lib/python{PYTHON}/site-packages",
         [],
         ["micromamba", "qemu-aarch64"],
+        _COMMON_TESTS,  # the system is Linux, and a kernel takes twenty times as long to compile
         _qemu_python,
     ),
 }
@@ -129,6 +141,17 @@ def differing_outputs(python: list[str]) -> list[str]:
         ]
 
 
+def differing_operations(python: list[str]) -> list[str]:
+    """Those whose example is further from this system's than a GPU's result may be."""
+    with TemporaryDirectory() as folder:
+        Path(folder, "examples.py").write_text(_EXAMPLES)
+        for output, command in (("here", [sys.executable]), ("there", python)):
+            _run([*command, "examples.py", output], Path(folder), check=True)
+        here, there = (pickle.loads(Path(folder, x).read_bytes()) for x in ("here", "there"))
+    exact = {name for name, operation in operations().items() if operation.result == "exact"}
+    return [name for name in here if difference(there[name], here[name], name in exact)]
+
+
 def _run(command: list[str], folder: Path, check: bool = False) -> int:
     """Through pipes: under Wine, Python does not start if a standard stream is a file."""
     variables = {name: x for name, x in os.environ.items() if name not in ("CI", "PYTHONPATH")}
@@ -152,9 +175,11 @@ def main(name: str = "", *arguments: str) -> int:
     pytest = [*python, "-m", "pytest", "-q", "-k", "not cuda"]
     if arguments:
         return _run([*pytest, *arguments], ROOT)
-    differing = differing_outputs(python)
-    print(f"These differ from this system's: {differing}" if differing else "The same pixels.")
-    return _run([*pytest, *(f"tests/{part}" for part in _TESTS.split())], ROOT) or len(differing)
+    differing = differing_outputs(python) + differing_operations(python)
+    print(f"These differ from this system's: {differing}" if differing else "The same results.")
+    return _run([*pytest, *(f"tests/{part}" for part in SYSTEMS[name].tests.split())], ROOT) or len(
+        differing
+    )
 
 
 if __name__ == "__main__":
