@@ -67,7 +67,7 @@ def run_masked(
     # Those kernels take any byte but 0 for true, which saves looking through the mask first.
     marks = mask_view(mask, call.layout, any_bytes=bool(fused)) if call.images.size else mask
     if fused:
-        direct = partial(_with_marks, fused, border.unkept())
+        direct = partial(with_marks, fused, border.unkept())
     method = direct or _ByNan(stage_for, border.unkept(), picks, exact)
 
     def compute(source: Array, result: Array, region: Region) -> None:
@@ -124,7 +124,7 @@ def run_partial(
     return run_masked(call, mask, border, stage_for, direct=direct, fused=method if fuses else None)
 
 
-def _with_marks(
+def with_marks(
     method: Method, border: Border, source: Array, marks: Array, result: Array, region: Region
 ) -> None:
     method(Marked(source, marks), result, border, region)

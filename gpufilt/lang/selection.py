@@ -43,9 +43,17 @@ def lines_of(taps: Taps, window: Window, row: int = 0) -> list[list[Value]]:
 
 
 def sorted_ranks(
-    taps: Taps, window: Window, low: int, high: int, rows: int | None = None
+    taps: Taps,
+    window: Window,
+    low: int,
+    high: int,
+    rows: int | None = None,
+    presorted: bool = False,
 ) -> list[list[Value]]:
-    """Sorted indices ``low`` to ``high`` of the windows of ``rows`` outputs, or ``taps.rows``."""
+    """Sorted indices ``low`` to ``high`` of the windows of ``rows`` outputs, or ``taps.rows``.
+
+    ``presorted`` says that each row of a box comes in order already.
+    """
     # A pixel is its row, along which outputs share, and then its other offsets.
     offsets = sorted((y, *z, x) for *z, y, x in window.offsets())
     windows = [
@@ -69,7 +77,7 @@ def sorted_ranks(
         lines = sorted({row - origin for row, *_ in pixels})
         if len(lines) <= 1 or len(pixels) < 2 * len(lines):
             values = [taps[*z, y, x] for y, *z, x in sorted(pixels)]
-            return trimmed(_Run(sort(values), 0, len(pixels)))
+            return trimmed(_Run(values if presorted else sort(values), 0, len(pixels)))
         # Cutting at the roundest row makes the same blocks turn up for other outputs.
         level = (lines[0] ^ lines[-1]).bit_length() - 1
         cut = origin + (lines[-1] >> level << level)

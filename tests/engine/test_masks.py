@@ -196,3 +196,22 @@ def test_kernels_that_read_the_mask_on_long_rows(rng, dtype, channels, mode):
             )
             tolerance = 0.501 if dtype == "uint8" else 1e-5 * np.abs(images).max()
             np.testing.assert_allclose(found, expected, 0, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "size", "even"),
+    [("int8", (5, 5), "upper"), ("float32", (2, 4), "lower"), ("float32", (2, 3, 3), "upper")],
+)
+def test_medians_with_any_number_of_holes(rng, dtype, size, even):
+    image = random_image(rng, (4, 30, 90)[-len(size) :], dtype)
+    share = np.linspace(-0.2, 1.2, 90)
+    mask = rng.random(image.shape) < share
+    if dtype == "float32":
+        image[rng.random(image.shape) < share[::-1] / 2] = np.nan
+    values = np.sort(volumes.windows(np.where(mask, image, np.nan), np.ones(size), "nearest", 0), 0)
+    index = np.maximum((~np.isnan(values)).sum(0) - (even == "lower"), 0) // 2
+    expected = np.take_along_axis(values, index[None], 0)[0]
+    found = gf.median(image, size, even=even, mask=mask, nan_policy="omit")
+    assert_same(found, np.where(mask, expected, image).astype(dtype))
+    holed = np.where(mask, image, np.nan).astype("float32")
+    assert_same(gf.median(holed, size, even=even, nan_policy="omit"), expected.astype("float32"))

@@ -180,10 +180,10 @@ def test_progress_is_reported_each_time(host_scripts, rng):
 def test_a_replay_takes_another_mask(host_scripts, rng):
     image = random_image(rng, (20, 150), "uint8")
     masks = ((rng.random((4, 20, 150)) < 0.6) * np.uint8(255)).view(bool)
-    for function in (gf.mean, gf.median):
+    for function in (gf.mean, gf.opening):
         expected = function(np.stack([image] * 4), 3, mask=masks)
         assert_same(np.stack([function(image, 3, mask=mask) for mask in masks]), expected)
-    assert len(host_scripts()) == 1  # the median's network needs each True to be 1
+    assert len(host_scripts()) == 1  # an opening needs each True to be 1
 
 
 @pytest.mark.parametrize("step", ["median:3", "mean:9", "add_noise:scale=0.1,seed=1"])

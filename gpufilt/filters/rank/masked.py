@@ -1,70 +1,75 @@
-"""A rank of integers under a mask, by a network that reads the mask and keeps their type."""
+"""A rank under a mask, by a network that reads the mask and keeps the pixels' type."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from gpufilt.backends.marking import Marked
 from gpufilt.backends.primitives.programs import run_window
 from gpufilt.backends.primitives.rank import Rank
 from gpufilt.core.arrays import Array, on_gpu
 from gpufilt.core.borders import Border
-from gpufilt.core.dtypes import limits
+from gpufilt.core.dtypes import key_dtype, limits, working
 from gpufilt.core.regions import Region
 from gpufilt.core.windows import Window
-from gpufilt.engine.masking import Direct
-from gpufilt.filters.rank.networks import among_those_left
+from gpufilt.engine.extension import Method
+from gpufilt.filters.rank.networks import Derived, among_counted, can_balance
 from gpufilt.lang.arithmetic import total
-from gpufilt.lang.selection import lines_of, sharing, sorted_ranks
-from gpufilt.lang.values import Value, where
+from gpufilt.lang.selection import lines_of, sharing
+from gpufilt.lang.values import Value, maximum, where
 from gpufilt.lang.window import Taps, WindowProgram
 
 _LARGEST_AREA = 81
+_LARGEST_BALANCED_AREA = 169
 _LONGEST_SIDE = 31
 
 
-def masked_network(images: Array, window: Window, rank: Rank, border: Border) -> Direct | None:
-    """None where floats with NaN serve better.
+def masked_network(images: Array, window: Window, rank: Rank, border: Border) -> Method | None:
+    """A method for ``Marked`` images; None where floats with NaN serve better.
 
     On a GPU they take the tiled kernel, which has one input. And ``cval`` would be the mask's too.
     """
-    is_small = window.area <= _LARGEST_AREA and max(window.shape) <= _LONGEST_SIDE
-    if images.dtype.kind == "f" or on_gpu(images) or not is_small or "constant" in border.modes:
+    balanced = can_balance(window, rank)
+    largest = _LARGEST_BALANCED_AREA if balanced and images.itemsize <= 4 else _LARGEST_AREA
+    is_small = window.area <= largest and max(window.shape) <= _LONGEST_SIDE
+    is_float = images.dtype.kind == "f"
+    if (is_float and not balanced) or on_gpu(images) or not is_small or "constant" in border.modes:
         return None
     group, carries = sharing(window, False)
-    arguments = window, rank, min(group, 4)
-    program = WindowProgram(_among_marked, arguments, carries=carries)
-    return partial(_run, program, border.unkept())
+    arguments = window, rank, group if balanced else min(group, 4), balanced, border.omit_nan
+    # Marks as wide as the keys, so that a vector of either is one register.
+    staged = None, key_dtype(working(images.dtype)) if images.itemsize > 1 else None
+    return partial(_run, WindowProgram(_among_marked, arguments, staged, False, carries))
 
 
-def _run(
-    program: WindowProgram, border: Border, source: Array, marks: Array, result: Array, at: Region
-) -> None:
-    run_window([source, marks], [result], program, border, region=at)
+def _run(program: WindowProgram, source: Marked, result: Array, border: Border, at: Region) -> None:
+    run_window([source.images, source.marks], [result], program, border, region=at)
 
 
-@dataclass(frozen=True)
-class _Holed:
-    """Taps that give the greatest value where the mask is false, so that those sort last."""
+def _among_marked(
+    taps: Taps, marks: Taps, window: Window, rank: Rank, group: int, balanced: bool, omits: bool
+) -> list[Value]:
+    front = [0] * (len(window.shape) - 2)
+    lowest, greatest = (
+        taps[*front, 0, 0].from_ordinal(taps.tracer.constant(end, taps.staged))
+        for end in limits(taps.staged)
+    )
 
-    taps: Taps
-    marks: Taps
+    def holed(at: Any) -> Value:
+        return where(marks[at] != 0, taps[at], greatest)
 
-    def __getitem__(self, offsets: Any) -> Value:
-        pixel, mark = self.taps[offsets], self.marks[offsets].astype(self.taps.staged)
-        if pixel.dtype.kind == "u":
-            return pixel | (mark - 1)
-        return where(mark != 0, pixel, limits(pixel.dtype)[1])
+    def counted(at: Any) -> Value:
+        mark = where(marks[at] != 0, 1, taps.tracer.constant(0, taps.staged))
+        return where(taps[at].is_nan(), 0, mark) if taps.is_key and omits else mark
 
-
-def _among_marked(taps: Taps, marks: Taps, window: Window, rank: Rank, group: int) -> list[Value]:
-    holed: Any = _Holed(taps, marks)
-    front, outputs = [0] * (len(window.shape) - 2), []
-    for row, values in enumerate(sorted_ranks(holed, window, 0, rank.among(window.area), group)):
-        # Line by line, as neighbours share those, and in lanes as wide as the pixels'.
-        lines = [total(line) for line in lines_of(marks, window, row)]
-        left = total(lines).astype(f"i{taps.staged.itemsize}")
-        counts = marks[*front, row, 0] != 0
-        counts = counts if window.holds_centre else counts & (left > 0)
-        picked = among_those_left(values, rank, window.area, left)
-        outputs.append(where(counts, picked, taps[*front, row, 0]))
+    counts: Any = Derived(counted)
+    marked: Any = Derived(lambda at: where(marks[at] != 0, taps[at], lowest))
+    outputs = among_counted(Derived(holed), counts, window, rank, group, balanced)
+    for row, picked in enumerate(outputs):
+        if taps.is_key and not omits:  # NaN is the greatest key
+            top = maximum(*(maximum(*line) for line in lines_of(marked, window, row)))
+            picked = where(top.is_nan(), top, picked)
+        is_written = marks[*front, row, 0] != 0
+        if not window.holds_centre:
+            is_written &= total([total(line) for line in lines_of(counts, window, row)]) > 0
+        outputs[row] = where(is_written, picked, taps[*front, row, 0])
     return outputs

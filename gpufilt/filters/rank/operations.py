@@ -12,7 +12,7 @@ from gpufilt.core.regions import Region
 from gpufilt.core.registry import one_window
 from gpufilt.core.windows import Size, Window, parse_window
 from gpufilt.engine.call import Call
-from gpufilt.engine.masking import run_masked
+from gpufilt.engine.masking import run_masked, with_marks
 from gpufilt.engine.operation import operation
 from gpufilt.engine.shared_docs import on_partial_windows
 from gpufilt.engine.stage import Stage
@@ -47,8 +47,11 @@ def _apply(
         folds = then is None and not border.shrinks
         return Stage(compute, call.dtype, window.marked_reach, border, folds=folds)
 
-    direct = None if mask is None else masked_network(call.images, window, wanted, border)
-    return run_masked(call, mask, border, stage_for, picks=True, direct=direct, then=then)
+    fused = None if mask is None else masked_network(call.images, window, wanted, border)
+    direct = fused and partial(with_marks, fused, border.unkept())
+    return run_masked(
+        call, mask, border, stage_for, picks=True, direct=direct, fused=fused, then=then
+    )
 
 
 @operation(_TOPIC, "exact", one_window)
