@@ -55,7 +55,8 @@ def random_call(rng, name, dtypes=DTYPES, most_axes=4):
     keywords |= {"origin": origin}
     keywords |= {"rank": int(rng.integers(marks.sum()))} if name == "rank_filter" else {}
     keywords |= {"percentile": rng.uniform(-99, 99)} if name == "percentile_filter" else {}
-    if is_line or rng.random() < 0.5:
+    is_1d_rank = len(shape) == 1 and name in ("median_filter", "rank_filter", "percentile_filter")
+    if is_line or rng.random() < 0.5 or is_1d_rank:
         return array, keywords | {"size": sides[0] if is_line else sides}
     if "filter" not in name and rng.random() < 0.4:
         keywords |= {"structure": rng.integers(0, 5, sides), "cval": 31}

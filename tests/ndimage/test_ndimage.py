@@ -149,3 +149,9 @@ def test_scipys_ndimage_is_never_imported():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert "scipy.ndimage" not in output.stdout.split()
+
+
+def test_a_footprint_keeps_its_gaps_on_a_signal():
+    signal = np.array([49, 98, 49, 77, 45, 86], np.uint16)
+    result = ndimage.median_filter(signal, footprint=[1, 0, 0, 1, 1], origin=-2, mode="mirror")
+    assert result.tolist() == [49, 86, 49, 77, 49, 86]

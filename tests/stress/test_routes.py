@@ -80,6 +80,7 @@ def test_a_format_keeps_every_value_or_names_a_loss(tmp_path, seed):
     first = gf.read_image(path)
     if not losses:
         read = np.concatenate([image.frames for image in first.series])
+        read = read.reshape(frames.shape) if name == "npy" else read  # It names no axes.
         if name in ("webp", "ppm", "bmp") and channels < 3 <= read.shape[-1]:  # They have no grey.
             read = read[..., 2:]
         assert_same(
