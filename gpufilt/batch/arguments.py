@@ -84,8 +84,10 @@ class Parameter(NamedTuple):
 class FileArgument:
     """An image or mask from a file. It is read once, and travels with the step."""
 
-    def __init__(self, path: Path, pixels: np.ndarray[Any, Any]) -> None:
+    def __init__(self, path: Path, pixels: np.ndarray[Any, Any], channel_pages: int = 1) -> None:
         self.path, self.absolute, self.pixels = str(path), path.absolute(), pixels
+        self.channel_pages = channel_pages
+        """The length of the file's axis C."""
 
 
 class NamedFootprint:
@@ -226,13 +228,20 @@ def _find_file(text: str, folder: Path | None) -> Path | None:
     return None
 
 
+def channel_pages(image: io.Image) -> int:
+    """How many channels a file keeps as pages, as those of microscopes do."""
+    return image.pixels.shape[image.axes.index("C")] if "C" in image.axes else 1
+
+
 def _read(name: str, path: Path) -> FileArgument:
+    channels = 1
     try:
         if path.suffix.lower() == ".npy":  # a table or a histogram is no image
             pixels = np.load(path, allow_pickle=False)
         else:
             image = io.read_image(path)
             pixels = image.pixels if image.colour == "mask" else image.parts()[0].array  # no alpha
+            channels = channel_pages(image)
     except (OSError, ValueError, EOFError) as error:
         raise ValueError(f"{name} cannot be read from {str(path)!r}: {error}") from None
-    return FileArgument(path, clean(np.asarray(pixels)))
+    return FileArgument(path, clean(np.asarray(pixels)), channels)

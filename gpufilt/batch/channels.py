@@ -179,7 +179,14 @@ class View(NamedTuple):
                     gain, offset = self._stretch(at)
                     parts[at] = (parts[at] - offset) / gain
             merged = self._joined([x.astype(dtype, copy=False) for x in parts])
-        return self._left(merged) if self.space else merged
+        if not self.space:
+            return merged
+        result = self._left(merged)
+        if is_masked(images) and result.dtype == images.dtype:
+            # A pixel that lacks a channel has no colour, and stays as it was.
+            np.copyto(result.data, images.data, where=np.ma.getmaskarray(result))
+            result.mask = np.ma.getmaskarray(images)
+        return result
 
     def _left(self, merged: Array) -> Array:
         dtype = self.result_type(merged.dtype)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpufilt import io
+from gpufilt.batch.arguments import FileArgument, channel_pages
+from gpufilt.batch.holes import finds_objects, makes_mask
 from gpufilt.batch.steps import Step
 from gpufilt.filters.tone.stretching import rescale
 from gpufilt.io import nodata
@@ -18,6 +20,11 @@ from gpufilt.io.samples import Pixels
 _Entry = TypeVar("_Entry")
 _TONE_TOPICS = ("Histograms", "Point operations", "Thresholds", "Derivatives and ridges")
 _OTHER_TONES = ("local-threshold", "homomorphic", "spectrum", "gradient-direction")
+_NEVER_NEGATIVE = ("label", "distance-transform")
+_BLACK_IS_ONE = (
+    "0 is this file's no-data value, so the mask's background is 1; steps that look for objects "
+    "in it must come in the same run"
+)
 
 
 class Options(NamedTuple):
@@ -75,7 +82,11 @@ class Fitted(NamedTuple):
                 step, third = step.with_arguments(axis=len(left)), None
             fitted.append(step)
         order = (*left, *thirds)
-        return cls(tuple(_with_mask_in(order, step, image) for step in fitted), order)
+        channels = next((at for at, axis in enumerate(left) if image.axes[axis] == "C"), None)
+        fitted = [_with_channels_at(channels, step, image) for step in fitted]
+        for name in ("mask", "other"):
+            fitted = [_with_turned(name, order, step, image) for step in fitted]
+        return cls(tuple(fitted), order)
 
     @property
     def projected(self) -> tuple[int, ...]:
@@ -106,7 +117,10 @@ class Fitted(NamedTuple):
         """``image``, which is one series, with what the steps made of its ``part``."""
         for axis in sorted(self.projected, reverse=True):
             image = _without_axis(image, axis)
-        return image.with_results([self.restored(array)])
+        is_counted = any(step.name in _NEVER_NEGATIVE for step in self.steps)
+        # A label that equals the no-data value would move by one, into another object.
+        is_spared = is_counted and array.dtype.kind in "if" and (image.metadata.nodata or 0) >= 0
+        return image.with_results([self.restored(array)], nodata=-1 if is_spared else None)
 
 
 def single_projections(steps: Sequence[Step]) -> list[Step]:
@@ -165,12 +179,36 @@ def _with_spacing(step: Step, image: io.Image, third: int | None) -> Step:
     return step.with_spacing([spacing.get(letter, 1) for letter in letters])
 
 
-def _with_mask_in(order: tuple[int, ...], step: Step, image: io.Image) -> Step:
-    """A mask that has all of the file's axes is turned with them."""
-    mask, plane = step.keywords.get("mask"), image.pixels.shape[: len(order) + 2]
-    if order == tuple(sorted(order)) or getattr(mask, "shape", ())[: len(plane)] != plane:
+def _with_channels_at(axis: int | None, step: Step, image: io.Image) -> Step:
+    """Pages along C are the channels, for a step that tells channels apart."""
+    if "channel_axis" in step.arguments or not step.takes("channel_axis"):
         return step
-    return step.with_arguments(mask=Fitted((), order).arranged(np.asarray(mask)))
+    count = 1 if axis is None or image.channel_axis else channel_pages(image)
+    if step.merges and count > 1:
+        raise ValueError(
+            f"{step.name} takes a pixel's channels, but this file keeps them as pages; "
+            "-f project:mean --along C merges those"
+        )
+    tells_apart = bool(step.selection)
+    for name in filter(step.takes, ("flat", "dark")):
+        if (
+            isinstance(frames := step.arguments.get(name), FileArgument)
+            and frames.channel_pages > 1
+        ):
+            if frames.channel_pages != count:
+                raise ValueError(
+                    f"{name} has {frames.channel_pages} channels along C, but this file has {count}"
+                )
+            tells_apart = True
+    return step.with_arguments(channel_axis=axis) if tells_apart and count > 1 else step
+
+
+def _with_turned(name: str, order: tuple[int, ...], step: Step, image: io.Image) -> Step:
+    """An array that has all of the file's axes is turned with them."""
+    array, plane = step.keywords.get(name), image.pixels.shape[: len(order) + 2]
+    if order == tuple(sorted(order)) or getattr(array, "shape", ())[: len(plane)] != plane:
+        return step
+    return step.with_arguments(**{name: Fitted((), order).arranged(np.asarray(array))})
 
 
 def _without_axis(image: io.Image, axis: int) -> io.Image:
@@ -212,6 +250,10 @@ def with_history(image: io.Image, steps: Sequence[Step], done: tuple[str, ...]) 
         losses += (
             f"{mixing[0]} computes with the indices, so it may give classes that were not there",
         )
+    is_mask = any(makes_mask(x) or finds_objects(x) or x.name == "canny" for x in steps)
+    is_counted = any(step.name in _NEVER_NEGATIVE for step in steps)
+    if is_mask and not is_counted and image.metadata.nodata == 0 and image.pixels.dtype.kind == "u":
+        losses += (_BLACK_IS_ONE,)
     return replace(
         image, metadata=replace(image.metadata, steps=done, retoned=retoned), losses=losses
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufilt.batch.fusion import apply_steps
 from gpufilt.batch.steps import Step, Warn
+from gpufilt.core import notices
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import float_result, limits
 from gpufilt.core.layout import Layout, find_layout
@@ -19,6 +20,7 @@ from gpufilt.engine.call import Outline
 from gpufilt.engine.pieces import InPieces
 from gpufilt.engine.statistics import Statistics, align_mask, spanned_axes
 from gpufilt.filters.objects.marks import TOPIC as OBJECTS
+from gpufilt.filters.objects.marks import warn_of_signed_black
 from gpufilt.io import Part
 from gpufilt.io.nodata import filled
 
@@ -29,6 +31,16 @@ def reach_with_holes(step: Step, reach: Reach) -> Reach:
         return reach
     wide = tuple(3 * reach.farthest for _ in reach.before)
     return Reach(wide, wide)
+
+
+def finds_objects(step: Step) -> bool:
+    """Whether it takes 0 for the background."""
+    return step.operation is not None and step.operation.topic == OBJECTS and step.reach is None
+
+
+def makes_mask(step: Step) -> bool:
+    known = step.operation
+    return known is not None and (known.topic == "Thresholds" or known.name == "local_threshold")
 
 
 def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn | None) -> Array:
@@ -52,9 +64,9 @@ def apply_to_part(steps: tuple[Step, ...], images: Array, part: Part, warn: Warn
             elif weights is not None and _averages(once):
                 images = _weighed_in_view(once, images, weights, mask, axis, levels)
             else:
-                images, once = (
-                    (images, once) if mask is None else _masked(once, images, mask, axis, levels)
-                )
+                if mask is not None:
+                    with notices.listening(warn):
+                        images, once = _masked(once, images, mask, axis, levels)
                 images = apply_steps((once,), images, axis, levels, warn)
             if not once.projects and images.shape != before.shape:  # It merged the channels.
                 mask = mask if mask is None else mask.all(-1).reshape(images.shape)
@@ -77,7 +89,8 @@ def _masked(
         return images, step.with_arguments(
             mask=_countable(mask, layout) if step.reach is None else mask
         )
-    if step.operation and step.operation.topic == OBJECTS and step.reach is None:
+    if finds_objects(step):
+        warn_of_signed_black(images[mask])
         return xp.where(mask, images, images.dtype.type(0)), step  # A filling would join objects.
     if step.takes_masked and not has_window:
         return images, step

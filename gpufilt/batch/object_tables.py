@@ -6,6 +6,7 @@ import pickle
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +17,7 @@ from gpufilt import io
 from gpufilt.backends.devices import to_device
 from gpufilt.batch.arguments import parameters_of
 from gpufilt.batch.file_steps import Fitted
-from gpufilt.batch.holes import apply_to_part
+from gpufilt.batch.holes import apply_to_part, finds_objects, makes_mask
 from gpufilt.batch.steps import Step, Warn, find_operation
 from gpufilt.core import notices
 from gpufilt.core.arrays import Array, device_of, upload
@@ -30,8 +31,8 @@ Table: TypeAlias = dict[str, Column]
 
 _ROWS_AT_ONCE = 1 << 14
 _NO_MASK = (
-    "the mask has more than two values, and all but 0 count as objects; end the steps with a "
-    "threshold, or pass --labels if the values are labels"
+    "the mask has more than one value besides 0, and all of them count as objects; end the steps "
+    "with a threshold, or pass --labels if the values are labels"
 )
 
 
@@ -79,8 +80,10 @@ class Measuring(NamedTuple):
             first += pages.size
             if series.colour == "mask":
                 continue
-            fitted = Fitted.to(series, (*self.steps, self.last), self.along)
-            (*steps, last), part = fitted.steps, fitted.part(series)
+            is_signed = series.pixels.dtype.kind == "i"
+            own = _with_black_as_zero(self.steps) if is_signed else self.steps
+            fitted = Fitted.to(series, (*own, self.last), self.along)
+            (*steps, last), part = fitted.steps, _without_nan(fitted.part(series))
             pixels = to_device(part.array, device)
             with device_of(pixels), notices.listening(warn):
                 mask = apply_to_part(tuple(steps), pixels, part, warn)
@@ -99,7 +102,8 @@ class Measuring(NamedTuple):
         if has_channels and mask.ndim == part.array.ndim - len(projections):
             if not bool((mask == mask[..., :1]).all()):
                 raise ValueError(
-                    f"the mask has {mask.shape[-1]} channels that differ; begin with -f to-grey"
+                    f"the mask has {mask.shape[-1]} channels that differ; begin with -f to-grey, "
+                    "or pass --labels if a palette's indices are labels"
                 )
             mask = mask[..., 0]
         if part.mask is not None:
@@ -109,11 +113,39 @@ class Measuring(NamedTuple):
             mask = mask.copy()
             mask[upload(mask, ~valid)] = 0
         if self.connectivity is None:
-            return mask
+            return _as_integers(mask)
         if not bool(((mask == 0) | (mask == mask.max())).all()):
             warn(_NO_MASK)
         axes = self.last.spatial_dims
         return label(mask, self.connectivity, spatial_dims=axes, channel_axis=None)
+
+
+def _with_black_as_zero(steps: Sequence[Step]) -> list[Step]:
+    """On a signed grey scale, the thresholds whose masks are taken for objects must give bool."""
+    found, is_taken = list[Step](), True
+    for step in reversed(steps):
+        is_changed = makes_mask(step) and is_taken and "dtype" not in step.arguments
+        found.insert(0, step.with_arguments(dtype="bool") if is_changed else step)
+        is_taken = finds_objects(step) or (is_taken and not makes_mask(step))
+    return found
+
+
+def _without_nan(part: io.Part) -> io.Part:
+    """NaN outlives a threshold and is not 0, so it is no-data even if the file does not say so."""
+    if part.array.dtype.kind != "f" or not (holes := np.isnan(part.array)).any():
+        return part
+    return replace(part, mask=~holes if part.mask is None else part.mask & ~holes)
+
+
+def _as_integers(labels: Array) -> Array:
+    """ImageJ has no 32-bit integers, and so keeps many labels as floats."""
+    if labels.dtype.kind in "iu":
+        return labels
+    with np.errstate(invalid="ignore"):
+        whole = labels.astype(np.int64)
+    if not bool((whole == labels).all()):
+        raise ValueError("labels must be whole numbers, but some of these are not")
+    return whole
 
 
 def as_text(path: str) -> str:

@@ -426,6 +426,9 @@ def _checked_times(times: Any) -> int | Literal["root"]:
 def _try_out(step: Step) -> None:
     """Have the operation check the arguments. They pass if they suit any kind of image."""
     keywords = _tried(step.keywords)
+    for name in filter(step.takes, ("other", "flat", "dark")):
+        if np.ndim(keywords.get(name, 0)) > 2:  # only the images tell what its axes mean
+            keywords[name] = 0
     errors = []
     for shape in (
         [(1, 1, 1, 1, 1, 0)] if step.projects else _trial_shapes(keywords, step.spatial_dims)

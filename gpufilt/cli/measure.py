@@ -85,7 +85,7 @@ def command(
         for task in found.tasks:
             warnings: list[str] = []
             try:
-                image = io.load(task.source, max_pixels)
+                image = io.load(task.source, max_pixels, palette="indices" if labels else "colours")
                 own = list(measuring.tables(image, device, warnings.append))
             except Exception as error:  # a plugin or a driver may raise anything
                 failures.append((task.source, describe(error)))

@@ -127,6 +127,11 @@ def one_pixel(arguments: Arguments) -> Reach:
     return Reach()
 
 
+def whole_pixel(arguments: Arguments) -> Reach:
+    """The reach of an operation whose every channel depends on all of the pixel's."""
+    return Reach()
+
+
 def across_channels(arguments: Arguments) -> Reach:
     """The reach of an operation that makes one value of each pixel's channels."""
     return Reach()

@@ -8,7 +8,7 @@ from gpufilt.core.arrays import clean
 from gpufilt.core.dtypes import supported, working
 from gpufilt.core.interchange import adopt, is_masked
 from gpufilt.core.layout import find_layout
-from gpufilt.core.registry import Operation
+from gpufilt.core.registry import Operation, whole_pixel
 from gpufilt.engine.conversion import convert, narrowed
 from gpufilt.engine.statistics import align_mask
 
@@ -20,6 +20,12 @@ def call_on_masked(entry: Operation, original: Any, named: dict[str, Any]) -> An
             f"the holes first, or pass {entry.subject}.data to let them count"
         )
     pixels, holes = np.asarray(original.data), np.ma.getmaskarray(original)
+    if entry.reach_of is whole_pixel:
+        layout = find_layout(
+            holes.shape, named.get("channel_axis", "auto"), True, entry.spatial_dims(named)
+        )
+        if layout.channel_axis is not None:
+            holes = holes | holes.any(layout.channel_axis, keepdims=True)
     out, source = named.pop("out", None), pixels
     if out is not None and not is_masked(out):
         raise TypeError("out must be a masked array, as the images are, or it would lose the mask")

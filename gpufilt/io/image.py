@@ -187,16 +187,17 @@ class Image:
         has_channels = array.ndim > self.axes.index("X") + 1
         return Part(array, -1 if has_channels else None, self.levels, mask, weights)
 
-    def with_results(self, results: Sequence[ArrayLike]) -> "Image":
+    def with_results(self, results: Sequence[ArrayLike], *, nodata: float | None = None) -> "Image":
         """This image with the filtered ``parts`` in place of its own, and its alpha and holes.
 
-        A result may have another dtype, and may have merged the channels into one.
+        A result may have another dtype, and may have merged the channels into one. ``nodata``
+        takes the place of the image's no-data value, if it has one.
         """
         count, waiting = sum(image.colour != "mask" for image in self.series), iter(results)
         if len(results) != count:
             raise ValueError(f"results must be {count} arrays, not {len(results)}")
         first, *others = (
-            image if image.colour == "mask" else image._with_result(next(waiting))
+            image if image.colour == "mask" else image._with_result(next(waiting), nodata)
             for image in self.series
         )
         return replace(first, others=tuple(others))
@@ -297,7 +298,7 @@ class Image:
         clear = None if alpha is None else alpha <= 0
         return _either(self._holes(), clear if clear is not None and clear.any() else None)
 
-    def _with_result(self, result: ArrayLike) -> "Image":
+    def _with_result(self, result: ArrayLike, new_nodata: float | None) -> "Image":
         array = _host_array(result, "a result")
         *plane, channels = self._channels.shape
         channels -= len(self._unfiltered)
@@ -312,7 +313,7 @@ class Image:
             array = rescaled(array, Depth(array.dtype), self.depth)
         array = self._with_hidden(array)
         if self.metadata.nodata is not None:
-            array, image = self._with_nodata(array, self.metadata.nodata)
+            array, image = self._with_nodata(array, self.metadata.nodata, new_nodata)
         if self.metadata.had_palette and not np.array_equal(array, self._stored()):
             image = replace(image, losses=(*image.losses, _PALETTE_WARNING))
         return image._with_channels(array)
@@ -331,12 +332,17 @@ class Image:
             return array
         return np.where(_merged(hidden, array), stored if is_alike else array.dtype.type(0), array)
 
-    def _with_nodata(self, array: Pixels, value: float) -> tuple[Pixels, "Image"]:
+    def _with_nodata(
+        self, array: Pixels, value: float, new: float | None
+    ) -> tuple[Pixels, "Image"]:
         stored, losses = self._stored(), list(self.losses)
         if nodata.as_sample(value, stored.dtype) is None or array.dtype == bool:
             return array, self
         holes = nodata.places(stored, value)
         holes = np.zeros((), bool) if holes is None else _merged(holes, array)
+        if new is not None and new != value:
+            old, value = value, new
+            losses.append(f"the no-data value is {value} now: {old} may be a result")
         if nodata.as_sample(value, array.dtype) is None:
             old, value = value, nodata.substitute(array.dtype)
             losses.append(f"the no-data value is {value} now: {array.dtype} cannot hold {old}")

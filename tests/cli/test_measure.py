@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 from scipy import ndimage
 from skimage import data
 
@@ -118,3 +119,36 @@ def test_a_table_is_not_lost():
     assert measure("bad.png").status == 2
     assert sorted(path.name for path in Path().iterdir()) == ["bad.png", "out.csv"]
     assert Path("out.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        ["threshold:otsu"],
+        ["threshold:otsu", "negative", "negative", "fill-holes"],
+        ["threshold:otsu", "median:1", "threshold:0,absolute=true", "label"],
+        ["local-threshold:21", "remove-small-objects:2"],
+    ],
+)
+def test_the_black_of_a_signed_file_is_background(steps):
+    gf.write_image("in.tif", SQUARES.astype(np.int16) - 100)
+    assert measure("in.tif", *(x for step in steps for x in ("-f", step)))[::2] == (0, "")
+    assert (column("area"), column("mean")) == (["6", "8"], ["100.0"] * 2)
+
+
+def test_nan_is_no_object():
+    gf.write_image("in.tif", np.where(np.arange(10) > 7, np.nan, SQUARES).astype(np.float32))
+    assert measure("in.tif", "-f", "threshold:otsu")[::2] == (0, "")
+    assert column("area") == ["6", "8"]
+
+
+def test_labels_may_be_indices_or_whole_floats():
+    labels = gf.label(SQUARES).astype(np.uint8)
+    picture = Image.fromarray(labels)
+    picture.putpalette([9, 9, 9, 128, 0, 0, 0, 128, 0])
+    picture.save("in.png")
+    gf.write_image("in.tif", labels.astype(np.float32))
+    assert measure("in.png", "in.tif", "--labels")[::2] == (0, "")
+    assert (column("label"), column("area")) == (["1", "2"] * 2, ["6", "8"] * 2)
+    gf.write_image("halves.tif", labels / 2)
+    assert "whole numbers" in measure("halves.tif", "--labels")[2]

@@ -12,7 +12,7 @@ from gpufilt.core.dtypes import FLOAT64, float_result, same_result, working
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale, natural_scale
 from gpufilt.core.layout import MAX_INTERLEAVED, ChannelAxis
 from gpufilt.core.regions import Region
-from gpufilt.core.registry import across_channels, one_pixel
+from gpufilt.core.registry import across_channels, whole_pixel
 from gpufilt.core.space import is_sequence
 from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert_into, narrowed
@@ -39,7 +39,7 @@ def _in_other_space(taps: Taps, source: str, target: str, channels: int) -> tupl
     return tuple(fma(x, new_span, new_black) for x in colour)
 
 
-@operation(TOPIC, "float", one_pixel, {"source": "rgb", "target": "lab"})
+@operation(TOPIC, "float", whole_pixel, {"source": "rgb", "target": "lab"})
 def convert_color(
     images: Array,
     source: SpaceName,

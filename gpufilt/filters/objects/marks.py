@@ -8,9 +8,9 @@ import numpy as np
 
 from gpufilt.backends.primitives.objects import Adjacency
 from gpufilt.backends.primitives.programs import run_pixels
-from gpufilt.core import checks
+from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array, clean, empty
-from gpufilt.core.dtypes import DType
+from gpufilt.core.dtypes import DType, limits
 from gpufilt.engine.call import Call
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value
@@ -20,7 +20,24 @@ TOPIC = "Objects"
 
 def run_on_planes(call: Call, compute: Callable[[Array, Array], None], dtype: DType) -> Array:
     """``Call.run_whole``, with each channel as an image of its own and no axis for channels."""
-    return call.run_whole(functools.partial(on_planes, compute), dtype)
+
+    def checked(source: Array, result: Array) -> None:
+        warn_of_signed_black(source)
+        on_planes(compute, source, result)
+
+    return call.run_whole(checked, dtype)
+
+
+def warn_of_signed_black(pixels: Array) -> None:
+    """A threshold's black is the bottom of the grey scale, which in int8 and int16 is not 0."""
+    if pixels.dtype.kind != "i" or pixels.itemsize > 2 or not pixels.size:
+        return
+    black, white = limits(pixels.dtype)
+    if int(pixels.min()) == black and bool(((pixels == black) | (pixels == white)).all()):
+        notices.warn(
+            f"the black of this {pixels.dtype} mask is {black}, but only 0 is background, so all "
+            "of it is one object; give the threshold dtype=bool"
+        )
 
 
 def on_planes(compute: Callable[[Array, Array], None], source: Array, result: Array) -> None:
