@@ -25,6 +25,7 @@ _PLAIN = frozenset((int, float, str, bool, type(None), type))
 _LARGEST_KEY_BYTES = 4096
 _MOST_LAUNCHES = 16  # with more, the work outweighs the host's part
 _MOST_SCRATCH_BYTES = 64 << 20  # it is all held at once
+_MOST_HOST_SCRATCH_BYTES = 2 << 20  # so that a replay takes hardly more memory than the call
 _MOST_HOST_SCRIPTS = 256
 _MOST_HOST_CONSTANT_BYTES = 256 << 10
 
@@ -163,7 +164,8 @@ def _script(rehearsal: Rehearsal, result: Any, given: int, out: Sketch | None) -
     buffers[result.whole()] = result
     made = [(number, x) for number, x in enumerate(buffers) if isinstance(x.origin, str)]
     scratch = sum(x.nbytes for _, x in made if x is not result)
-    if scratch > _MOST_SCRATCH_BYTES or len(rehearsal.launches) > _MOST_LAUNCHES:
+    most = _MOST_HOST_SCRATCH_BYTES if rehearsal.device is None else _MOST_SCRATCH_BYTES
+    if scratch > most or len(rehearsal.launches) > _MOST_LAUNCHES:
         raise NotReplayableError
     return _Script(
         [x.origin for x in buffers[given:]],
