@@ -54,6 +54,8 @@ def test_whole_chunked_and_tiled(tmp_path, seed):
 
     formats = ["tiff", "npy"] if axis else PIECEWISE_FORMATS
     source, target = (tmp_path / f"{x}{FORMATS[pick(rng, formats)].extensions[0]}" for x in "ab")
+    if (source.suffix, dtype) == (".mrc", "uint8"):  # It would come back on a wider grey scale.
+        source = source.with_suffix(".npy")
     gf.io.save(source, images)
     for memory in 150_000 * 2 ** np.arange(12):
         try:
