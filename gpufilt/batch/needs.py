@@ -4,6 +4,7 @@ The figures are measured, and ``tests/batch/test_needs.py`` holds every step to 
 """
 
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,6 @@ import numpy as np
 
 from gpufilt.batch.steps import Step
 from gpufilt.core.dtypes import DType, float_result
-from gpufilt.filters.frequency.arguments import as_transfer
-from gpufilt.filters.frequency.function import Transfer
 from gpufilt.io.extents import Extent
 
 _MEGABYTE = 10**6
@@ -40,11 +39,9 @@ _PATCHES = _Scratch(12, 100)
 
 # These transform a grid that has twice the image's sides, unless a mode spares them that.
 _EVEN = "fft_lowpass fft_highpass fft_bandpass fft_bandreject fft_laplacian".split()  # noqa: SIM905
-_ON_A_GRID = dict.fromkeys([*_EVEN, "fft_notch", "degrade", "frequency_filter"], 10.5) | {
-    "homomorphic": 21,
-    "inverse_filter": 21,
-    "wiener": 17,
-}
+_ON_A_GRID = dict.fromkeys([*_EVEN, "fft_notch"], 10.5) | {"homomorphic": 21}
+_BY_A_BLUR = ("degrade", "frequency_filter", "inverse_filter", "wiener")
+_EVEN_FORMULA = re.compile(r"(gaussian_blur|turbulence)\([^()]*\)")
 
 _SCRATCH = {
     **dict.fromkeys(
@@ -76,12 +73,8 @@ def _scratch_of(step: Step) -> _Scratch:
     if step.operation.own:
         return _FAR
     given = step.operation.with_defaults(step.keywords)
-    if name in _ON_A_GRID:
-        modes = {*given["mode"]} if isinstance(given["mode"], tuple) else {given["mode"]}
-        floats = _ON_A_GRID[name] * (1.75 if given.get("refine") else 1)
-        if modes == {"wrap"} or (modes == {"reflect"} and _is_even(name, given)):
-            return _Scratch(whole=0.3 * floats, together=2**21)
-        return _Scratch(whole=floats * (1 + is_volume), together=2**19)
+    if name in _ON_A_GRID or name in _BY_A_BLUR:
+        return _of_a_transform(name, given, is_volume)
     if name not in _SCRATCH:
         if not step.operation.is_staged:
             return _UNKNOWN
@@ -99,13 +92,19 @@ def _scratch_of(step: Step) -> _Scratch:
     return scratch._replace(whole=scratch.whole * more)
 
 
-def _is_even(name: str, given: Mapping[str, Any]) -> bool:
-    """Whether cosines can stand in for the reflected image."""
-    if name in (*_EVEN, "homomorphic"):
-        return True
-    key = "psf" if "psf" in given else "transfer"
-    is_model = isinstance(given.get(key), str | Transfer) and not given.get("refine")
-    return is_model and as_transfer(key, given[key])._traits.even
+def _of_a_transform(name: str, given: Mapping[str, Any], is_volume: bool) -> _Scratch:
+    modes = {*given["mode"]} if isinstance(given["mode"], tuple) else {given["mode"]}
+    if name in _BY_A_BLUR:  # Most blurs get their gains from a float64 transform of the grid.
+        blur, is_fitted = given.get("psf", given.get("transfer")), isinstance(given.get("k"), str)
+        is_even = isinstance(blur, str) and bool(_EVEN_FORMULA.fullmatch(blur))
+        floats = 30.0 if given.get("refine") else 21 if is_even else 26
+        is_even = is_even and isinstance(given.get("k", 0), int | float)
+        may_be_spared = not (is_fitted or given.get("refine"))
+    else:
+        floats, is_even, may_be_spared = _ON_A_GRID[name], name != "fft_notch", True
+    if may_be_spared and (modes == {"wrap"} or (modes == {"reflect"} and is_even)):
+        return _Scratch(whole=0.3 * floats, together=2**21)
+    return _Scratch(whole=floats * (1 + is_volume), together=2**19)
 
 
 def result_type(step: Step, dtype: DType) -> DType:
