@@ -45,6 +45,11 @@ _LEVEL, _LEAST_LEVEL, _THICK_LEVEL = 0.8, 0.3, 0.8
 # As shares of the text's slope for its depth; and of an object's mean depth.
 _FADED_PAGE, _ON_FADED_PAGE = 0.97, 0.85
 _FADED_SHARPNESS, _THICK_SHARPNESS, _THICK_EVENNESS = 1.05, 0.95, 1.5
+# Edges of doubtful slope, in partings; their crispness on faint ink and on show-through, as a share
+# of the text's; and the slope that an edge needs on a page with show-through.
+_DOUBTFUL_EDGES, _CRISPNESS, _FRONT_EDGE = (0.8, 1.4), (0.98, 1.025), 1.45
+# Of the text's depth: the least of a thick stroke, and the least on a page with such stains.
+_THICK_DEPTH, _THICK_DEPTH_IF_STAINED = 0.6, 0.8
 
 
 class _Relief(NamedTuple):
@@ -154,19 +159,42 @@ def find_ink(page: Array) -> Array:
 def _thick_strokes(wide: _Relief, narrow: _Relief, edges: _Edges) -> Array:
     """Those that the text's square leaves hollow, or None.
 
-    Unlike stains, they are as sharp as the text, and hold nothing darker.
+    Unlike stains, they are as sharp as the text, about as dark, and hold nothing darker.
     """
     is_hollow = wide.depth - narrow.depth > edges.depth
     objects = _Objects.of(_seeded(wide.depth > _THICK_LEVEL * edges.depth, is_hollow), wide)
     sharpness = edges.slope / (2 * edges.depth)  # an edge lies at half its stroke's depth
     stays = objects.outline > _THICK_SHARPNESS * np.minimum(sharpness * objects.depth, edges.slope)
-    stays &= objects.deepest < _THICK_EVENNESS * objects.depth
+    is_even = objects.deepest < _THICK_EVENNESS * objects.depth
+    is_stained = 2 * objects.area[~is_even].sum() > objects.area[stays & is_even].sum()
+    least = _THICK_DEPTH_IF_STAINED if is_stained else _THICK_DEPTH
+    stays &= is_even & (objects.depth > least * 2 * edges.depth)
     return objects.only(stays) if stays.any() else None
+
+
+def _least_slope(relief: _Relief, edges: _Edges, width: float) -> float:
+    """That of an edge of ink. It is higher where the page's fainter edges are show-through.
+
+    Faint ink is thin, so more smoothing flattens its edges more than the text's. Show-through is
+    blurred already, and loses less.
+    """
+    slopes = relief.slope[edges.crests]
+    smoother = gradient_magnitude(gaussian(relief.smooth, 0.3 * width))[edges.crests]
+    kept = smoother / library(slopes).maximum(slopes, _FLAT)
+    low, high = (share * edges.parting for share in _DOUBTFUL_EDGES)
+    doubtful, sure = (slopes > low) & (slopes < high), slopes > edges.slope
+    if 8 * int(doubtful.sum()) <= int(sure.sum()) or not bool(sure.any()):
+        return _WEAK_EDGE * edges.parting
+    faint, text = (_quantile(_counts(kept[x][None], 2), 0.5) for x in (doubtful, sure))
+    crispness = text / max(faint, 1 / _BINS)
+    return float(np.interp(crispness, _CRISPNESS, (_FRONT_EDGE, _WEAK_EDGE))) * edges.parting
 
 
 def _darker_than_edges(relief: _Relief, edges: _Edges, width: float) -> Array:
     xp, (depth, smooth, slope, grain) = library(relief.depth), relief
-    weights = (slope / edges.slope) ** 2 * (edges.crests & (slope > _WEAK_EDGE * edges.parting))
+    weights = (slope / edges.slope) ** 2 * (
+        edges.crests & (slope > _least_slope(relief, edges, width))
+    )
     total, sums = (gaussian(x, 0.3 * width + 0.4, 3) for x in (weights, weights * smooth))
     share = _LEVEL + _HAIRLINE / width  # smoothing has widened the thinnest strokes
     levels = xp.where(total > 1e-3 / width, share * sums / xp.maximum(total, 1e-9), edges.depth)

@@ -42,9 +42,20 @@ def test_a_page_that_is_rescaled_or_damaged(name):
     assert f_measure(gf.binarize(scan) == 0, ink) > 85
 
 
-def test_real_scans(sample_images):
-    pages = documents.read_pages(sample_images / "documents")
-    assert np.mean([f_measure(gf.binarize(scan) == 0, ink) for scan, ink in pages]) > 92
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [("As scanned", 92), ("Show-through", 84), ("Stains", 86), ("Faded in patches", 85)],
+)
+def test_real_scans(sample_images, name, least):
+    pages = [documents.changed(name, x) for x in documents.read_pages(sample_images / "documents")]
+    assert np.mean([f_measure(gf.binarize(scan) == 0, ink) for scan, ink in pages]) > least
+
+
+def test_blurred_marks_beside_crisp_text_are_show_through(backend):
+    scan, ink = (x[:110, :150] for x in printed())
+    back = gf.gaussian(np.roll(ink, 20, axis=0)[:, ::-1] / 1, 1.2)
+    result = backend(gf.binarize, (scan * (1 - 0.38 * back)).astype(np.uint8))
+    assert f_measure(result == 0, ink) > 90
 
 
 def test_a_blank_page_stays_white(rng):
