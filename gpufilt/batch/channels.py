@@ -172,6 +172,8 @@ class View(NamedTuple):
             entered = self.entered(images)
             result = function(self.seen(entered))
             dtype = entered.dtype if self.space else self.result_type(result.dtype)
+            if result.dtype.kind == "b" != dtype.kind:  # beside other channels, 1 would look black
+                result = result.astype(dtype) * dtype.type(self._white)
             parts = [self._channel(entered, at) for at in range(self.total)]
             for number, at in enumerate(self.chosen):
                 parts[at] = self._channel(result, number)
@@ -197,6 +199,14 @@ class View(NamedTuple):
             with device_of(rgb):
                 rgb = rgb.clip(0, 1)
         return linear(rgb, scale.top, scale.low, dtype=dtype, channel_axis=self.axis)
+
+    @property
+    def _white(self) -> float:
+        if self.space:
+            return self.shown.high
+        if self.levels and self.dtype.kind != "f":
+            return self.levels - 1
+        return (natural_scale(self.dtype) or self.shown).high
 
     @property
     def inner_levels(self) -> int | None:

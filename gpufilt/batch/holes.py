@@ -15,6 +15,7 @@ from gpufilt.core import notices
 from gpufilt.core.arrays import Array, library
 from gpufilt.core.dtypes import float_result, limits
 from gpufilt.core.layout import Layout, find_layout
+from gpufilt.core.registry import whole_pixel
 from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Outline
 from gpufilt.engine.pieces import InPieces
@@ -92,6 +93,9 @@ def _masked(
     if finds_objects(step):
         warn_of_signed_black(images[mask])
         return xp.where(mask, images, images.dtype.type(0)), step  # A filling would join objects.
+    mixes = step.operation and step.operation.reach_of is whole_pixel and axis is not None
+    if mixes and bool((mask.any(axis) != mask.all(axis)).any()):
+        notices.warn(f"{step.name} took 0 for no-data in pixels that have it in only some channels")
     if step.takes_masked and not has_window:
         return images, step
     distance = None if step.reach is None or step.wraps else step.reach.farthest

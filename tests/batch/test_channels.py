@@ -36,6 +36,12 @@ def test_the_other_channels_stay(backend):
     assert_same(edges, np.dstack([RGB[..., 0], gf.laplacian(RGB[..., 1]), RGB[..., 2]]))
 
 
+def test_a_mask_beside_other_channels_is_white(backend):
+    result = backend(gf.Pipeline("threshold:100,dtype=bool,channels=[1]"), RGB)
+    assert_same(result, np.dstack([RGB[..., 0], gf.threshold(RGB[..., 1], 100), RGB[..., 2]]))
+    assert gf.Pipeline("canny:space=lab,channels=[0]")(RGB).max() == 255
+
+
 def test_a_step_in_lab(backend):
     lab = color.rgb2lab(RGB)
     lab[..., 0] = 100 * (lab[..., 0] / 100) ** 1.2

@@ -85,3 +85,12 @@ def test_a_pixel_that_lacks_a_channel_has_no_colour():
     result = gf.Pipeline("mean:3,space=lab")(image)
     assert (result.data == image.data).all()
     assert (result.mask == image.mask).all()
+    tifffile.imwrite(
+        "in.tif", image.data, photometric="rgb", extratags=[(42113, "s", 0, "7", True)]
+    )
+    assert "only some channels" in run("convert-color:rgb,target=lab")[1]
+
+
+def test_to_grey_does_not_pass_over_bands_in_silence():
+    with pytest.warns(UserWarning, match="channel_axis=-1"):
+        gf.to_grey(np.zeros((64, 64, 6), np.uint8))

@@ -10,7 +10,7 @@ from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import FLOAT64, float_result, same_result, working
 from gpufilt.core.greyscale import GreyScale, ValueRange, grey_scale, natural_scale
-from gpufilt.core.layout import MAX_INTERLEAVED, ChannelAxis
+from gpufilt.core.layout import MAX_INTERLEAVED, ChannelAxis, warn_of_bands
 from gpufilt.core.regions import Region
 from gpufilt.core.registry import across_channels, whole_pixel
 from gpufilt.core.space import is_sequence
@@ -148,6 +148,8 @@ def to_grey(
     call = Call(images, channel_axis, joint=True, axes=spatial_dims, flat=True)
     layout, result_type = call.layout, same_result(call.dtype, dtype)
     factors = _checked_weights(weights, call, channel_axis == "auto")
+    if channel_axis == "auto":
+        warn_of_bands(layout.shape, call.axes)
     shape = list(layout.shape)
     if checks.flag("keepdims", keepdims) and layout.channel_axis is not None:
         shape[layout.channel_axis] = 1
