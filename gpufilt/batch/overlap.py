@@ -94,6 +94,8 @@ class _Line:
 
     def admit(self, file_task: FileTask) -> bool:
         """Start a file, unless enough are under way. Its header then shows if there is room."""
+        if not self._events.empty():  # What has ended is recorded first, lest a kill lose it.
+            return False
         if self._postponed or len(self.under_way) >= self._executor.lookahead + 2 * self._threads:
             return False
         self._codecs.submit(self._decode, file_task)

@@ -29,7 +29,7 @@ FILES = 60
 
 # The command line, which sends itself a signal while its tenth file is half written.
 SIGNALLING = """
-import contextlib, itertools, os, sys
+import contextlib, itertools, os, sys, time
 from gpufilt.cli import main
 from gpufilt.io import files
 
@@ -41,6 +41,8 @@ def signalling(path):
         yield file
         if next(count) == 10:
             file.flush()
+            while '"output"' not in open("out/.gpufilt-resume.jsonl").read():
+                time.sleep(0.01)  # until the run has heard of the first
             os.kill(os.getpid(), int(sys.argv[1]))
 
 files.complete_file = signalling
