@@ -1,4 +1,5 @@
 // Histograms and look-ups of bytes, 16 to a load. Only the 256 values are turned into levels.
+#include "dot_products.cuh"
 #include "samples.cuh"
 #include "words.cuh"
 
@@ -61,7 +62,7 @@ __global__ void __launch_bounds__(sweep_threads, 2)
 #pragma unroll
         for (int place = 0; place < byte_places; ++place) {
           const u32 row_bytes = u32(sizeof(counters[0])) << place % 4 * 8;
-          const u32 offset = __dp4a(words.at[place / 4], row_bytes, 4 * column(place));
+          const u32 offset = dot_bytes<u32>(words.at[place / 4], row_bytes, 4 * column(place));
           atomicAdd(reinterpret_cast<u32*>(reinterpret_cast<u8*>(counters) + offset), 1);
         }
       },
@@ -104,8 +105,8 @@ __global__ void __launch_bounds__(sweep_threads, 2)
         u32 found[byte_places];
 #pragma unroll
         for (int place = 0; place < byte_places; ++place) {
-          found[place] =
-              entries[__dp4a(words.at[place / 4], 1u << place % 4 * 8, 256 * piece.channel(place))];
+          const u32 table = 256 * piece.channel(place);
+          found[place] = entries[dot_bytes(words.at[place / 4], 1u << place % 4 * 8, table)];
         }
         pack_samples<u8>(words.at, found);
         *reinterpret_cast<Sixteen*>(out + at) = words;

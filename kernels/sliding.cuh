@@ -5,6 +5,7 @@
 // the halves of the same words, so one addition serves both: the even lane adds the row that
 // enters, and the odd one takes away the row that leaves. A window has at most 65,535 pixels.
 #pragma once
+#include "dot_products.cuh"
 #include "planes.cuh"
 
 constexpr int slide_group = 16;
@@ -132,10 +133,10 @@ private:
     for (int i = 0; i <= Own; ++i) {
       if (i % 2 == 0) two = staged[i / 2];
       const u32 bins = two.at[i % 2];
-      u8* const word = reinterpret_cast<u8*>(room.own) + __dp2a_lo(bins, row_bytes, threadIdx.x / 2 * 4);
+      u8* const word = reinterpret_cast<u8*>(room.own) + dot_halves(bins, row_bytes, threadIdx.x / 2 * 4);
       atomicAdd(reinterpret_cast<u32*>(word), change * ((i < Own) | (i > 0) << 16));
       const bool is_held = i == 0 ? !is_odd : i == Own ? is_odd : true;
-      own_below = __dp4a(i32(guard - bins), is_held ? signs : 0, own_below);
+      own_below = dot_bytes<i32>(i32(guard - bins), is_held ? signs : 0, own_below);
     }
     __syncwarp();
   }

@@ -54,7 +54,7 @@ __global__ void __launch_bounds__(window_threads, 1)
     for (u32 cell = threadIdx.x * quad; cell < cells; cell += window_threads * quad) {
       const u32 row = cell / pitch, sample = cell % pitch;
       auto& staged = *reinterpret_cast<Pack<Cell, quad>*>(tile + cell);
-      const Pack<Staged, quad> upper = quad_at(row, sample);
+      const auto upper = quad_at(row, sample);  // NVRTC 12.0 checks a branch whose types it knows
       if constexpr (paired) {
         staged = pair_up<Cell>(upper, quad_at(row + tile_rows, sample));
       } else {

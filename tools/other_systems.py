@@ -29,9 +29,10 @@ ROOT = Path(__file__).parents[1]
 PYTHON = "3.11"
 
 _TEST_PACKAGES = ["pytest", "hypothesis", "scikit-image", "opencv-python-headless", "dask[array]"]
-_COMMON_TESTS = "backends/cpu/test_jit.py backends/cpu/test_threads.py core io/test_faults.py"
+_COMMON_TESTS = "backends/cpu/test_jit.py backends/cpu/test_threads.py io/test_formats.py"
 _SYSTEM_TESTS = """
-    backends/cpu/test_processes.py engine/test_conventions.py filters/objects batch/test_pipeline.py
+    core io/test_faults.py backends/cpu/test_processes.py
+    engine/test_conventions.py filters/objects batch/test_pipeline.py
     batch/test_resume.py batch/test_other_programs.py cli/test_run.py cli/test_process.py
     cli/test_measure.py
 """
@@ -93,7 +94,7 @@ SYSTEMS = {
         f"lib/python{PYTHON}/site-packages",
         [],
         ["micromamba", "qemu-aarch64"],
-        _COMMON_TESTS,  # the system is Linux, and a kernel takes twenty times as long to compile
+        _COMMON_TESTS,  # QEMU compiles slowly, cannot fork among threads and ignores caps on memory
         _qemu_python,
     ),
 }
