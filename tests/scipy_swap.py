@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 import scipy.ndimage
-from scipy._lib._array_api import xp_capabilities_table
+from scipy._lib import _array_api
 
 from gpufilt import ndimage
 
@@ -32,8 +32,9 @@ def _counted(function):
 def pytest_configure():
     for name in ndimage.__all__:
         ours = _counted(getattr(ndimage, name))
-        # SciPy's test decorators look each function up in this table.
-        xp_capabilities_table[ours] = xp_capabilities_table[getattr(scipy.ndimage, name)]
+        # From SciPy 1.17, its test decorators look each function up in this table.
+        table = getattr(_array_api, "xp_capabilities_table", {})
+        table[ours] = table.get(getattr(scipy.ndimage, name))
         setattr(scipy.ndimage, name, ours)
 
 

@@ -16,6 +16,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 _ENTRY = re.compile(r"^(\S.*?)(?: : (.*))?$\n?((?:[ \t]+.*\n?)*)", re.MULTILINE)
+_MASKS = "The [classic masks](linear.md#masks) of weights, by name."
 _INTRODUCTION = """\
 # Reference
 
@@ -54,7 +55,8 @@ def _traits(operation: Operation) -> str:
 
 
 def _entry(name: str, item: Any, traits: str = "") -> str:
-    prose, *rest = _SECTION.split(inspect.getdoc(item) or "")
+    doc = _MASKS if item is gf.masks else inspect.getdoc(item) or ""
+    prose, *rest = _SECTION.split(doc)
     sections = dict(zip(rest[::2], rest[1::2], strict=True))
     parts = [f"### {name}\n"]
     if inspect.isfunction(item):

@@ -89,7 +89,6 @@ def write(file: BinaryIO, image: Image, target: Target) -> list[str]:
         lossless=True,
         effort=_EFFORT,
         bitspersample=image.depth.bits,
-        photometric="gray" if is_grey else "rgb",
         usecontainer=True,
     )
     native, stream = metadata.native, _parts(bytes(data))[0]

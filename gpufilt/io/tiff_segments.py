@@ -3,6 +3,7 @@
 tifffile decodes them, but for the kinds that it gets wrong, refuses or is slow at.
 """
 
+import copy
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -11,8 +12,10 @@ from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
+import tifffile
 
 from gpufilt.io import nodata, tiff_libtiff, tiff_tags
+from gpufilt.io.errors import damaged
 from gpufilt.io.ifd import SHORT, Directory, Tag
 from gpufilt.io.parallel import mapped
 from gpufilt.io.samples import Pixels
@@ -21,6 +24,7 @@ from gpufilt.io.tiff_colours import rgb_from_ycbcr
 JPEG = (6, 7, 33007, 34892)
 OLD_JPEG, APERIO_YCBCR = 6, 33003
 _LZW, _LERC, _YCBCR, _SUBSAMPLING = 5, 34887, 6, 530
+_OF_BYTES = (1, _LZW, 8, 32773, 32946, 34925, 34926, 50000)  # also Deflate, PackBits, LZMA, Zstd
 _RUN_BYTES = 2**19
 _LZW_COST = 4  # A byte takes that much longer than in other codecs, so threads pay sooner.
 _OF_YCBCR = (258, 259, 262, 266, 277, 284, 317, 529, 530, 531, 532)
@@ -162,6 +166,8 @@ class Segments:
             return lambda data, _: _aperio_colours(data)
         if is_subsampled(stored, self._tags):
             return self._upsampled
+        if stored.compression in _OF_BYTES and isinstance(stored.bitspersample, int):
+            return self._checking_lengths()
         decode, extras = (
             stored.decode,
             {"jpegtables": stored.jpegtables, "jpegheader": stored.jpegheader},
@@ -173,6 +179,30 @@ class Segments:
             return _with_nan_where_masked(segment, data) if is_masked else segment
 
         return by_tifffile
+
+    def _checking_lengths(self) -> Callable[[bytes, int], Pixels]:
+        """tifffile pads a segment that ends early, so it gets only those that we have unpacked."""
+        stored, (height, width), plain = self._stored, self._size, copy.copy(self._stored)
+        plain.compression = plain.fillorder = 1
+        vars(plain).pop("decode", None)
+        bits, decode = stored.shaped[-1] * stored.bitspersample, plain.decode
+
+        def checked(data: bytes, index: int) -> Pixels:
+            _, top, left = self._corner(index)
+            rows, row = min(height, stored.imagelength - top), -(-width * bits // 8)
+            whole = self._rows_of(index) * row
+            if stored.fillorder == 2:
+                data = imagecodecs.bitorder_decode(data)
+            if stored.compression != 1:
+                room = height * width * stored.shaped[-1] * stored.dtype.itemsize
+                data = tifffile.TIFF.DECOMPRESSORS[stored.compression](data, out=room)
+            # Some writers cut a tile off at the image's edge.
+            cropped = rows * row, rows * -(-min(width, stored.imagewidth - left) * bits // 8)
+            if len(data) < whole and len(data) not in cropped:
+                raise damaged(f"its strip or tile {index} holds {len(data)} of {whole} bytes")
+            return decode(data, index)[0][0]
+
+        return checked
 
     def _upsampled(self, data: bytes, index: int) -> Pixels:
         tags = {code: self._tags[code] for code in _OF_YCBCR if code in self._tags}

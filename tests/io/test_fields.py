@@ -90,7 +90,7 @@ def of_exr(path):
 
 
 def of_codec(path):
-    pixels = imagecodecs.imread(path, codec=format_of_name(path).replace("2000", "2k"))
+    pixels = imagecodecs.imread(path, format_of_name(path).replace("2000", "2k"))
     return [(pixels, (0, 1))], (pixels.dtype, gf.read_image(path).levels)
 
 

@@ -134,6 +134,17 @@ def test_lzw_whole_and_cut_short(tmp_path, dtype, layout):
         gf.read_image(path)
 
 
+@pytest.mark.parametrize("compression", ["zlib", "zstd", "lzma", "packbits"])
+def test_a_strip_that_unpacks_to_too_little(tmp_path, compression):
+    """It is whole as a stream, so the codec does not complain."""
+    encode = getattr(imagecodecs, f"{compression}_encode")
+    strips = iter([encode(bytes([7] * size)) for size in (40, 25)])
+    options = {"shape": (8, 10), "dtype": "u1", "rowsperstrip": 4, "compression": compression}
+    tifffile.imwrite(tmp_path / "a.tif", strips, **options)
+    with pytest.raises(gf.ImageFileError, match="strip or tile 1 holds 25 of 40 bytes"):
+        gf.read_image(tmp_path / "a.tif")
+
+
 def test_makers_tiffs_become_ome_tiff(tmp_path):
     (folder := tmp_path / "in").mkdir()
     with tifffile.TiffWriter(folder / "slide.svs") as writer:
