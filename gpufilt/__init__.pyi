@@ -5,8 +5,8 @@ from gpufilt.batch.pipeline import Pipeline
 from gpufilt.core.threads import get_num_threads, set_num_threads
 from gpufilt.diagnosis.choosing import denoise, diagnose
 from gpufilt.filters.colour.conversion import convert_color, to_grey
-from gpufilt.filters.deconvolution.likelihood import richardson_lucy
 from gpufilt.filters.deconvolution.regularised import deconvolve
+from gpufilt.filters.deconvolution.richardson_lucy import richardson_lucy
 from gpufilt.filters.denoising.bilateral import bilateral
 from gpufilt.filters.denoising.dct import dct_denoise
 from gpufilt.filters.denoising.distributions import fit_noise
@@ -17,7 +17,7 @@ from gpufilt.filters.denoising.nonlocal_means import nl_means
 from gpufilt.filters.denoising.outliers import remove_outliers
 from gpufilt.filters.denoising.periodic import find_periodic_noise
 from gpufilt.filters.denoising.stripes import remove_periodic_noise
-from gpufilt.filters.denoising.variation import tv_denoise
+from gpufilt.filters.denoising.total_variation import tv_denoise
 from gpufilt.filters.frequency import transfer
 from gpufilt.filters.frequency.estimation import estimate_transfer, transfer_from_impulse
 from gpufilt.filters.frequency.filtering import (
@@ -33,8 +33,8 @@ from gpufilt.filters.frequency.filtering import (
 from gpufilt.filters.frequency.restoration import degrade, inverse_filter, wiener
 from gpufilt.filters.frequency.spectra import spectrum
 from gpufilt.filters.light.arithmetic import combine, flat_field
-from gpufilt.filters.light.ball import rolling_ball
 from gpufilt.filters.light.paraboloid import subtract_background
+from gpufilt.filters.light.rolling_ball import rolling_ball
 from gpufilt.filters.linear.convolution import convolve, correlate
 from gpufilt.filters.linear.edges import (
     gradient,
@@ -96,13 +96,13 @@ from gpufilt.filters.rank.vector_median import vector_median
 from gpufilt.filters.repetition import iterate, root
 from gpufilt.filters.ridges.canny import canny
 from gpufilt.filters.ridges.derivatives import gaussian_derivative, gaussian_laplace
+from gpufilt.filters.ridges.gabor import gabor
 from gpufilt.filters.ridges.hessian import hessian_eigenvalues
 from gpufilt.filters.ridges.tubes import ridges
-from gpufilt.filters.ridges.waves import gabor
 from gpufilt.filters.stencils import stencil
+from gpufilt.filters.thresholds.binarize import binarize
 from gpufilt.filters.thresholds.levels import find_threshold, otsu_threshold, threshold
 from gpufilt.filters.thresholds.local import niblack, sauvola
-from gpufilt.filters.thresholds.pages import binarize
 from gpufilt.filters.tone.adaptive import clahe, local_equalize
 from gpufilt.filters.tone.equalization import equalize
 from gpufilt.filters.tone.histograms import histogram, moment, transform_histogram

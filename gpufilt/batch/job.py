@@ -19,9 +19,9 @@ from gpufilt.batch.discovery import Task
 from gpufilt.batch.executors import check_device, resolve_devices
 from gpufilt.batch.file_steps import Options
 from gpufilt.batch.file_tasks import FileTask, Settings, describe
+from gpufilt.batch.local_run import run_here
 from gpufilt.batch.memory import LEAST_MEMORY, parse_memory, returning_freed_memory
 from gpufilt.batch.outcomes import FileResult, Outcome, Summary
-from gpufilt.batch.overlap import run_here
 from gpufilt.batch.pipeline import Pipeline
 from gpufilt.batch.record import FolderLock, Record, stamp_of_input
 from gpufilt.batch.seeding import lacks_seed

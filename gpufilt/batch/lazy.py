@@ -197,13 +197,8 @@ def _filter_chunk(
     return result[tuple(inner)]
 
 
-def _batch_axes(layout: Layout) -> list[int]:
-    image_axes = {*layout.image_axes, layout.channel_axis}
-    return [axis for axis in range(len(layout.shape)) if axis not in image_axes]
-
-
 def _with_whole_images(images: Any, layout: Layout, splits: bool) -> Any:
-    split = _batch_axes(layout) if splits else []
+    split = layout.batch_axes if splits else []
     return images.rechunk({axis: "auto" if axis in split else -1 for axis in range(images.ndim)})
 
 
@@ -216,7 +211,7 @@ def _by_whole_images(
 ) -> Any:
     probe = _probe(lambda none: function(none, **dict.fromkeys(companions, none)), images)
     # Results other than images start with the batch axes.
-    kept = list(range(images.ndim)) if gives_images else _batch_axes(layout)
+    kept = list(range(images.ndim)) if gives_images else layout.batch_axes
     added = probe.shape[1 + len(kept) :]
     inputs = [images, *(da.asarray(value).rechunk(images.chunks) for value in companions.values())]
     run = partial(_filter_images, function, tuple(companions))

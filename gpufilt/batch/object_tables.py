@@ -18,7 +18,8 @@ from gpufilt.backends.devices import to_device
 from gpufilt.batch.arguments import parameters_of
 from gpufilt.batch.file_steps import Fitted
 from gpufilt.batch.holes import apply_to_part, finds_objects, makes_mask
-from gpufilt.batch.steps import Step, Warn, find_operation
+from gpufilt.batch.step_parsing import find_operation
+from gpufilt.batch.steps import Step, Warn
 from gpufilt.core import notices
 from gpufilt.core.arrays import Array, device_of, upload
 from gpufilt.core.space import parse_spacing

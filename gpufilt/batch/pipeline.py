@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 from gpufilt.batch import pipeline_file, syntax
 from gpufilt.batch.fusion import apply_steps
-from gpufilt.batch.steps import Margins, Step, is_operation, parse_step, step_from_function
+from gpufilt.batch.step_parsing import is_operation, parse_step, step_from_function
+from gpufilt.batch.steps import Margins, Step
 from gpufilt.core.arrays import Array
 from gpufilt.core.layout import ChannelAxis
 

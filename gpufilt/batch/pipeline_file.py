@@ -12,7 +12,8 @@ import numpy as np
 
 from gpufilt.batch import syntax
 from gpufilt.batch.arguments import FileArgument, NamedFootprint, fingerprint, is_data
-from gpufilt.batch.steps import Step, find_step, is_operation, parse_step, step_from_settings
+from gpufilt.batch.step_parsing import find_step, is_operation, parse_step, step_from_settings
+from gpufilt.batch.steps import Step
 from gpufilt.core import checks
 
 VERSION = 1

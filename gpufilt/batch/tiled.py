@@ -105,7 +105,7 @@ class Tiled:
         ``sides`` are rows and columns. Under a filter of volumes they may start with slices, of
         which a tile otherwise has one, and its halo has more.
         """
-        only = dict(zip(_batch_axes(self._planes), image, strict=False))
+        only = dict(zip(self._planes.batch_axes, image, strict=False))
         return image_tiles(self._layout, self._sides(sides), self.reach, self.wraps, only)
 
     def _sides(self, sides: tuple[int, ...]) -> tuple[int, ...]:
@@ -221,13 +221,8 @@ def _as_seen(part: _Part, piece: Array, valid: Array, axis: int | None) -> tuple
         return part.view.seen(part.view.entered(piece)), part.view.marks(valid)
 
 
-def _batch_axes(layout: Layout) -> list[int]:
-    others = spanned_axes(layout, True)
-    return [axis for axis in range(len(layout.shape)) if axis not in others]
-
-
 def _images_of(tile: Tile, layout: Layout) -> Iterator[tuple[int, ...]]:
-    sources = [tile.stretches[axis].sources for axis in _batch_axes(layout)]
+    sources = [tile.stretches[axis].sources for axis in layout.batch_axes]
     return itertools.product(*(np.r_[pieces].tolist() for pieces in sources))
 
 

@@ -10,7 +10,8 @@ import typer
 import gpufilt
 from gpufilt.batch.arguments import Parameter, parameters_of
 from gpufilt.batch.plugins import load_plugins
-from gpufilt.batch.steps import Step, find_operation
+from gpufilt.batch.step_parsing import find_operation
+from gpufilt.batch.steps import Step
 from gpufilt.cli.options import Plugins
 from gpufilt.cli.printing import usage_errors
 from gpufilt.cli.shells import command_line

@@ -43,6 +43,11 @@ class Layout(NamedTuple):
         return tuple(others[-self.axes :])
 
     @property
+    def batch_axes(self) -> list[int]:
+        within = (*self.image_axes, self.channel_axis)
+        return [axis for axis in range(len(self.shape)) if axis not in within]
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         others = [side for axis, side in enumerate(self.shape) if axis != self.channel_axis]
         return tuple(others[: -self.axes])

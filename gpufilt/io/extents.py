@@ -119,7 +119,7 @@ _COSTS = {
     "ome_zarr": (_Cost(2, 2), _Cost(3, 1.5)),
     "png": (_Cost(2.25, 2.5), _Cost(2.75, 4)),
     "pnm": (_Cost(2, 2), _Cost(4, 4, 2)),
-    "tiff": (_Cost(2.25, 2), _Cost(1, 1)),
+    "tiff.codec": (_Cost(2.25, 2), _Cost(1, 1)),
     "webp": (_Cost(3, 3, 4), _Cost(3, 3, 32)),
 }
 

@@ -109,7 +109,8 @@ FORMATS = {
         keeps=("spacing", "nodata"), longest_side=65535, extra="dicom",
     ),
     "tiff": Format(
-        "TIFF", "tiff", (".tif", ".tiff", ".btf", ".tf8", *TIFF_DIALECTS), rb"II[*+]\0|MM\0[*+]",
+        "TIFF", "tiff.codec", (".tif", ".tiff", ".btf", ".tf8", *TIFF_DIALECTS),
+        rb"II[*+]\0|MM\0[*+]",
         None, (*_ALL_COLOURS, "mask"), True, True, packs=_UP_TO_16, series=True, piecewise=True,
         keeps=(*_PROFILES, "resolution", "comment", "spacing", "nodata", "palette"),
     ),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from gpufilt.io.image import Image
 from gpufilt.io.metadata import METRES, known_spacing
-from gpufilt.io.tiff_descriptions import Arrangement, Form
+from gpufilt.io.tiff.descriptions import Arrangement, Form
 
 # It never looks back or beyond the next of its name, so unclosed elements cost no time.
 _ELEMENT = rb"<(?:\w+:)?%s\b([^<>]*?)(?:/>|>((?:[^<]++|<(?!/?(?:\w+:)?%s\b))*+)</(?:\w+:)?%s>)"

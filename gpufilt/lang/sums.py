@@ -64,7 +64,7 @@ def trace_sums(program: SumProgram, source: DType, result: DType, statistics: in
     tracer, dtype = Tracer(), program.dtype
     terms = _lifted(program, *_inputs(tracer, dtype, 0, 1))
     sums, others = (_inputs(tracer, dtype, first, len(terms)) for first in (0, len(terms)))
-    merged = _merged(program, [sums, others])
+    merged = merge_sums(program, [sums, others])
     output = _finished(program, sums, len(terms), source, result, statistics)
     return TracedSums(*map(tracer.graph, (terms, merged, [output])))
 
@@ -77,7 +77,7 @@ def _lifted(program: SumProgram, pixel: Value) -> Sequence[Value]:
     return program.lift(pixel.astype(program.dtype), *program.arguments)
 
 
-def _merged(program: SumProgram, parts: Sequence[Sequence[Value]]) -> Sequence[Value]:
+def merge_sums(program: SumProgram, parts: Sequence[Sequence[Value]]) -> Sequence[Value]:
     def merge(first: Sequence[Value], second: Sequence[Value]) -> Sequence[Value]:
         if program.merge is None:
             return [one + other for one, other in zip(first, second, strict=True)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpufilt.core.arrays import Array
 from gpufilt.core.dtypes import DType
-from gpufilt.filters.ridges.bells import bell_weights
+from gpufilt.filters.ridges.derivative_masks import bell_weights
 from gpufilt.ndimage.arguments import Span, array_spans, box_spans, chosen_axes, each, one_axis
 from gpufilt.ndimage.arrays import Output, by_parts, check_cval, joined, on_any_array, on_host
 from gpufilt.ndimage.sums import Line, along_lines, correlated

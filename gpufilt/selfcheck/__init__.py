@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufilt.backends.devices import to_device
 from gpufilt.batch.pipeline import Pipeline
-from gpufilt.batch.steps import find_operation
+from gpufilt.batch.step_parsing import find_operation
 from gpufilt.core.arrays import Array
 from gpufilt.core.forcing import force
 from gpufilt.core.registry import Arguments, Operation, operations

@@ -10,7 +10,6 @@ import tifffile
 import gpufilt as gf
 from gpufilt import io
 from gpufilt.batch.large_files import filter_large_file, is_large
-from gpufilt.io import tiff_writer
 from tests.reference.files import ORIENTATIONS, profile
 
 MODES = ["nearest", "reflect", "mirror", "wrap", "constant", "shrink", "keep"]
@@ -201,7 +200,7 @@ def test_a_run_that_fails_half_way_leaves_the_old_file(tmp_path, rng, monkeypatc
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(tiff_writer.Writer, "finish", full)
+        patch.setattr("gpufilt.io.tiff.writer.Writer.finish", full)
         with pytest.raises(gf.ImageFileError, match=r"out\.tif: no space left"):
             run(source, target)
     data = source.read_bytes()

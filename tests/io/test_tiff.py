@@ -7,7 +7,6 @@ import tifffile
 
 import gpufilt as gf
 from gpufilt import io
-from gpufilt.io import tiff_writer
 from tests.reference.files import ORIENTATIONS, pictures, profile
 
 
@@ -301,7 +300,7 @@ def test_a_bare_array_keeps_its_shape(target, shape):
 
 
 def test_a_stack_that_outgrows_imagej_is_warned_of(source, target, monkeypatch):
-    monkeypatch.setattr(tiff_writer, "CLASSIC_LIMIT", 5000)
+    monkeypatch.setattr("gpufilt.io.tiff.writer.CLASSIC_LIMIT", 5000)
     tifffile.imwrite(source, np.ones((2, 70, 70), np.uint8), imagej=True)
     assert "only through Bio-Formats" in io.save(target, gf.read_image(source))[0]
 
@@ -320,7 +319,7 @@ def test_a_lone_strip_with_a_wrong_size(source, rng, size, dtype):
 
 
 def test_a_file_that_outgrows_classic_tiff_becomes_bigtiff(target, monkeypatch):
-    monkeypatch.setattr(tiff_writer, "CLASSIC_LIMIT", 5000)
+    monkeypatch.setattr("gpufilt.io.tiff.writer.CLASSIC_LIMIT", 5000)
     for side, is_big in [(50, False), (70, True)]:
         gf.write_image(target, np.ones((side, side), np.uint8))
         with tifffile.TiffFile(target) as tiff:

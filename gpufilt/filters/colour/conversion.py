@@ -19,7 +19,7 @@ from gpufilt.engine.conversion import convert_into, narrowed
 from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.colour.spaces import SPACES, SpaceName, converted
-from gpufilt.filters.light.ball import TOPIC
+from gpufilt.filters.light.rolling_ball import TOPIC
 from gpufilt.filters.linear.precision import float_type
 from gpufilt.lang.arithmetic import total
 from gpufilt.lang.pixel import PixelProgram

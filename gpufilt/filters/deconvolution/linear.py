@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gpufilt.core import progress
 from gpufilt.core.arrays import Array, library, on_gpu
-from gpufilt.filters.deconvolution.power import fit_power
+from gpufilt.filters.deconvolution.power_spectrum import fit_power
 from gpufilt.filters.deconvolution.scene import Scene, dot, quotients
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.shared import finite_mean

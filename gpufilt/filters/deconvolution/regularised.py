@@ -15,9 +15,9 @@ from gpufilt.core.registry import whole_image
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.deconvolution.linear import FIRST_STEPS, SPARE, Observation, Standard
-from gpufilt.filters.deconvolution.power import fit_power
+from gpufilt.filters.deconvolution.power_spectrum import fit_power
+from gpufilt.filters.deconvolution.psf import TOPIC, point_spread
 from gpufilt.filters.deconvolution.scene import Scene, by_planes
-from gpufilt.filters.deconvolution.spread import TOPIC, point_spread
 from gpufilt.filters.denoising.arguments import as_stacks, parse_sigmas, refuse_signals
 from gpufilt.filters.denoising.fetching import fetch
 from gpufilt.filters.denoising.grain import (

@@ -13,14 +13,15 @@ import numpy as np
 from gpufilt.backends.primitives.frequency import fast_length, multiply_spectrum
 from gpufilt.backends.primitives.programs import run_pixels, sum_pixels
 from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
-from gpufilt.core.dtypes import FLOAT64, DType, float_result
+from gpufilt.core.dtypes import DType, float_result
 from gpufilt.core.progress import in_parts
 from gpufilt.core.tiling import cuts
 from gpufilt.engine.conversion import convert
 from gpufilt.filters.denoising.sinusoids import Host
+from gpufilt.filters.frequency.outside import product
 from gpufilt.filters.frequency.transforms import backward, forward
 from gpufilt.filters.linear.convolution import correlate
-from gpufilt.lang.pixel import PixelProgram, Total
+from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value
 
 _MOST_DIRECT_TAPS = {2: 441, 3: 125}  # by axes; beyond, the FFT costs less
@@ -115,13 +116,9 @@ def compute(
     return out
 
 
-def _product(inputs: Sequence[Value]) -> list[Total]:
-    return [Total("add", inputs[0].astype(FLOAT64) * inputs[1].astype(FLOAT64))]
-
-
 def dot(first: Array, second: Array) -> Array:
     """For each plane, in float64."""
-    return sum_pixels([first, second], PixelProgram(_product))
+    return sum_pixels([first, second], PixelProgram(product))
 
 
 def quotients(top: Array, bottom: Array, like: Array) -> Array:

@@ -22,7 +22,7 @@ from gpufilt.filters.denoising.shared import (
     TOPIC,
     parameters_like,
     parse_clipped,
-    run_on_planes,
+    run_plane_pixels,
     store_planes,
     tiles,
     unclipped,
@@ -43,7 +43,7 @@ class _Growth(NamedTuple):
 
     def deviations(self, values: Array, sigmas: Array) -> Array:
         result = empty(values, values.shape, values.dtype)
-        run_on_planes(result, PixelProgram(_deviation), [values, sigmas], self)
+        run_plane_pixels(result, PixelProgram(_deviation), [values, sigmas], self)
         return result
 
 
@@ -83,7 +83,7 @@ def _mixed(channels: Array, matrix: np.ndarray[Any, Any], in_quadrature: bool = 
     result = empty(channels, channels.shape, channels.dtype)
     program = PixelProgram(_mixture, (in_quadrature,))
     for index, weights in enumerate(matrix.tolist()):
-        run_on_planes(result[index], program, [channels[0], channels[1], channels[2]], weights)
+        run_plane_pixels(result[index], program, [channels[0], channels[1], channels[2]], weights)
     return result
 
 
@@ -106,9 +106,9 @@ def _denoised(images: Array, sigmas: Array, recipe: _Recipe, floats: DType) -> A
             else recipe.growth.deviations(library(sigmas).full_like(sigmas, bound), sigmas)
             for bound in recipe.clipped
         ]
-        run_on_planes(planes, PixelProgram(unclipped), [planes, *at_bounds], recipe.clipped)
+        run_plane_pixels(planes, PixelProgram(unclipped), [planes, *at_bounds], recipe.clipped)
     if original is not None:
-        run_on_planes(planes, PixelProgram(holes.reopen_gaps), [original, planes])
+        run_plane_pixels(planes, PixelProgram(holes.reopen_gaps), [original, planes])
     return planes
 
 

@@ -16,7 +16,7 @@ from gpufilt.backends.primitives.programs import run_window
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import key_dtype
-from gpufilt.filters.denoising.shared import run_on_planes
+from gpufilt.filters.denoising.shared import run_plane_pixels
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram
@@ -82,8 +82,8 @@ def without_gaps(planes: Array, usual: Array = None) -> Array:
     Further in, a gap takes ``usual``, which broadcasts to the planes, or else 0.
     """
     result = empty(planes, planes.shape, planes.dtype)
-    run_on_planes(result, PixelProgram(_mark_gaps), [planes])
-    run_on_planes(result, PixelProgram(_close_gaps), [planes, filled_planes(result)])
+    run_plane_pixels(result, PixelProgram(_mark_gaps), [planes])
+    run_plane_pixels(result, PixelProgram(_close_gaps), [planes, filled_planes(result)])
     return library(planes).where(
         library(planes).isnan(result), 0 if usual is None else usual, result
     )

@@ -24,7 +24,7 @@ from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.arguments import as_stacks, plane_levels
-from gpufilt.filters.denoising.shared import TOPIC, pedestal, run_on_planes
+from gpufilt.filters.denoising.shared import TOPIC, pedestal, run_plane_pixels
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, where
 
@@ -108,7 +108,7 @@ def _averaged(source: Array, result: Array, top: int, sigmas: Array, search: _Se
     sigmas = sigmas.T.astype(floats, order="C").reshape(-1, 1, 1)
     offsets = pedestal(lines[:, ::5, ::5], (1, 2)) if floats != FLOAT32 else sigmas * 0
     padded = empty(planes, planes.shape, FLOAT32)
-    run_on_planes(
+    run_plane_pixels(
         padded.reshape(lines.shape), PixelProgram(_in_deviations), [lines, offsets, sigmas]
     )
 
@@ -121,7 +121,7 @@ def _averaged(source: Array, result: Array, top: int, sigmas: Array, search: _Se
         .ascontiguousarray(planes[:, :, *inner])
         .reshape(len(lines), -1, change.shape[-1])
     )
-    run_on_planes(own, PixelProgram(_changed), [own, change.reshape(own.shape), sigmas])
+    run_plane_pixels(own, PixelProgram(_changed), [own, change.reshape(own.shape), sigmas])
     for channel, plane in enumerate(convert(own[..., None], result.dtype).reshape(change.shape)):
         result[..., channel] = plane
 

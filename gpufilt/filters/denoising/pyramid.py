@@ -20,7 +20,7 @@ from gpufilt.filters.denoising.shared import (
     OPPONENTS,
     parameters_like,
     pedestal,
-    run_on_planes,
+    run_plane_pixels,
     unclipped,
 )
 from gpufilt.filters.denoising.shrinkage import add_doubled, halved_planes
@@ -65,7 +65,7 @@ class Schedule(NamedTuple):
             stacked = small.reshape(*planes.shape[:3], *small.shape[1:])
             correction = self.apply(stacked, spectra[1:], ramps).reshape(small.shape)
             correction -= halved_planes(result)
-            run_on_planes(correction, PixelProgram(_believed), [correction], [1 / self.leeway])
+            run_plane_pixels(correction, PixelProgram(_believed), [correction], [1 / self.leeway])
             add_doubled(correction, result)
         return library(planes).ascontiguousarray(result).reshape(planes.shape)
 
@@ -144,7 +144,7 @@ class Cleaning(NamedTuple):
         noisy = empty(piece, planes.shape, FLOAT32)
         inputs = [*map(by_stack, planes), offsets, (1 / scales).astype(floats)]
         for plane, weights in zip(noisy, matrix.tolist(), strict=True):
-            run_on_planes(by_stack(plane), PixelProgram(_normalised), inputs, weights)
+            run_plane_pixels(by_stack(plane), PixelProgram(_normalised), inputs, weights)
         change = self.schedule.apply(noisy, spectra, curves.astype(FLOAT32))
         change -= noisy
         if self.keeps_spots:
@@ -153,7 +153,7 @@ class Cleaning(NamedTuple):
         inputs = [*map(by_stack, change), (scales * is_heard).astype(floats)]
         for plane, weights in zip(planes, matrix.T.tolist(), strict=True):
             own = by_stack(plane)
-            run_on_planes(own, PixelProgram(_changed), [own, *inputs], weights)
+            run_plane_pixels(own, PixelProgram(_changed), [own, *inputs], weights)
         if self.clipped is not None:
             sigmas = [
                 np.array([np.mean(model.deviations(bound) ** 2) ** 0.5 for model in models], floats)
@@ -161,9 +161,9 @@ class Cleaning(NamedTuple):
             ]
             at_bounds = [upload(piece, x[:, None, None]) for x in sigmas]
             for own in map(by_stack, planes):
-                run_on_planes(own, PixelProgram(unclipped), [own, *at_bounds], self.clipped)
+                run_plane_pixels(own, PixelProgram(unclipped), [own, *at_bounds], self.clipped)
         if has_gaps:
-            run_on_planes(planes, PixelProgram(holes.reopen_gaps), [original, planes])
+            run_plane_pixels(planes, PixelProgram(holes.reopen_gaps), [original, planes])
         return convert(planes.reshape(-1, *planes.shape[3:], 1), dtype).reshape(planes.shape)
 
 

@@ -38,7 +38,7 @@ def store_planes(planes: Array, result: Array, tile: Tile) -> None:
         result[(*tile.place[:3], channel)] = plane[tile.inner[:3]]
 
 
-def run_on_planes(
+def run_plane_pixels(
     out: Array, program: PixelProgram, inputs: Sequence[Array], parameters: Sequence[float] = ()
 ) -> None:
     """``run_pixels`` on arrays that end with rows and columns."""

@@ -21,7 +21,7 @@ from gpufilt.filters.denoising.shared import (
     centred,
     parameters_like,
     parse_clipped,
-    run_on_planes,
+    run_plane_pixels,
     store_planes,
     tiles,
 )
@@ -79,9 +79,9 @@ def _mend_clipped(inputs: Sequence[Value]) -> Value:
 
 def _mended(original: Array, cleaned: Array, clipped: tuple[float, float]) -> Array:
     result = empty(cleaned, cleaned.shape, cleaned.dtype)
-    run_on_planes(result, PixelProgram(_mark_clipped), [original, cleaned], clipped)
+    run_plane_pixels(result, PixelProgram(_mark_clipped), [original, cleaned], clipped)
     filled = holes.filled_planes(result)
-    run_on_planes(result, PixelProgram(_mend_clipped), [original, cleaned, filled], clipped)
+    run_plane_pixels(result, PixelProgram(_mend_clipped), [original, cleaned, filled], clipped)
     return result
 
 

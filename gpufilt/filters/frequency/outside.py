@@ -65,14 +65,12 @@ def _above_mean(misfit: Transfer, grid: Grid) -> Response:
 def _dot(first: Array, second: Array) -> Array:
     """For each plane."""
     shape = (-1, 1, math.prod(first.shape[2:]), 1)
-    totals = sum_pixels([first.reshape(shape), second.reshape(shape)], PixelProgram(_product))
+    totals = sum_pixels([first.reshape(shape), second.reshape(shape)], PixelProgram(product))
     return totals.reshape(*first.shape[:2], *[1] * (first.ndim - 2))
 
 
-def _product(inputs: Sequence[Value]) -> list[Total]:
-    return [
-        Total("add", (inputs[0].astype("float64") * inputs[1].astype("float64")).astype(np.float64))
-    ]
+def product(inputs: Sequence[Value]) -> list[Total]:
+    return [Total("add", inputs[0].astype("float64") * inputs[1].astype("float64"))]
 
 
 def _ratio(top: Array, bottom: Array, like: Array) -> Array:

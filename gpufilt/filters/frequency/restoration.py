@@ -132,9 +132,10 @@ def _fitted_wiener(
     call: Call, psf: Any, normalize: bool, mode: GridMode, refine: int, result: DType
 ) -> Array:
     # Imported here, so that the plain filter starts quickly.
-    from gpufilt.filters.deconvolution import linear, scene, spread
+    from gpufilt.filters.deconvolution import linear, scene
+    from gpufilt.filters.deconvolution.psf import point_spread
 
-    weights = spread.point_spread(psf, call.layout.planes[1:-1], call.axes)
+    weights = point_spread(psf, call.layout.planes[1:-1], call.axes)
     weights = weights / weights.sum() if checks.flag("normalize", normalize) else weights
     wraps = set(grid_modes(mode, call.axes)) == {"wrap"}
     steps = checks.integer("refine", refine, 0, _MOST_STEPS)

@@ -18,7 +18,7 @@ from gpufilt.core.registry import whole_image
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
-from gpufilt.filters.light.ball import TOPIC
+from gpufilt.filters.light.rolling_ball import TOPIC
 from gpufilt.filters.linear.precision import float_type
 from gpufilt.lang.arithmetic import difference
 from gpufilt.lang.pixel import PixelProgram, Total

@@ -129,12 +129,12 @@ def mean(
     return run_partial(call, mask, border, averaging.compute, reach, result_type, direct, fuses)
 
 
-def _gaussian_reach(arguments: Arguments) -> Reach:
+def gaussian_reach(arguments: Arguments) -> Reach:
     truncate = checks.number("truncate", arguments["truncate"], 0)
     return gaussian_mask(sigma_in(arguments), truncate).weights.reach
 
 
-@operation(TOPIC, "same", _gaussian_reach, {"sigma": 1.5})
+@operation(TOPIC, "same", gaussian_reach, {"sigma": 1.5})
 @on_partial_windows
 def gaussian(
     images: Array,

@@ -8,26 +8,25 @@ from gpufilt.core.borders import Mode, NanPolicy, parse_border
 from gpufilt.core.dtypes import float_result
 from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.regions import Region
-from gpufilt.core.registry import Arguments
 from gpufilt.core.space import Spacing, parse_spacing, per_axis, with_rows
-from gpufilt.core.windows import Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.averages import weighted_total
-from gpufilt.filters.linear.scaled_masks import Sigma, gaussian_mask, parse_sigma, sigma_in
-from gpufilt.filters.ridges.bells import TOPIC, derivative_mask, run_joined, second_orders
+from gpufilt.filters.linear.scaled_masks import Sigma, parse_sigma
+from gpufilt.filters.linear.smoothing import gaussian_reach
+from gpufilt.filters.ridges.derivative_masks import (
+    TOPIC,
+    derivative_mask,
+    run_joined,
+    second_orders,
+)
 from gpufilt.lang.arithmetic import total
 from gpufilt.lang.pixel import PixelProgram
 
 _MOST_ORDER = 8
 
 
-def bell_reach(arguments: Arguments) -> Reach:
-    truncate = checks.number("truncate", arguments["truncate"], 0)
-    return gaussian_mask(sigma_in(arguments), truncate).weights.reach
-
-
-@operation(TOPIC, "float", bell_reach, {"sigma": 1.5, "order": (0, 1)})
+@operation(TOPIC, "float", gaussian_reach, {"sigma": 1.5, "order": (0, 1)})
 def gaussian_derivative(
     images: Array,
     sigma: Sigma,
@@ -78,7 +77,7 @@ def gaussian_derivative(
     return call.run_windowed(compute, border, mask.weights.reach, float_result(call.dtype, dtype))
 
 
-@operation(TOPIC, "float", bell_reach, {"sigma": 1.5})
+@operation(TOPIC, "float", gaussian_reach, {"sigma": 1.5})
 def gaussian_laplace(
     images: Array,
     sigma: Sigma,

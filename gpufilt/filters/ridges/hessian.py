@@ -18,14 +18,14 @@ from gpufilt.engine.chains import keep_frame
 from gpufilt.engine.extension import as_images
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.scaled_masks import ScaledMask, Sigma, parse_sigma
-from gpufilt.filters.ridges.bells import (
+from gpufilt.filters.linear.smoothing import gaussian_reach
+from gpufilt.filters.ridges.derivative_masks import (
     TOPIC,
     derivative_mask,
     responses,
     scratch_for,
     second_orders,
 )
-from gpufilt.filters.ridges.derivatives import bell_reach
 from gpufilt.lang.arithmetic import total
 from gpufilt.lang.loops import loop
 from gpufilt.lang.networks import sort
@@ -97,7 +97,7 @@ def _all_eigenvalues(*entries: Taps) -> tuple[Value, ...]:
     return tuple(eigenvalues([taps[0, 0] for taps in entries]))
 
 
-@operation(TOPIC, "other", bell_reach, {"sigma": 1.5})
+@operation(TOPIC, "other", gaussian_reach, {"sigma": 1.5})
 def hessian_eigenvalues(
     images: Array,
     sigma: Sigma,

@@ -23,7 +23,7 @@ from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
 from gpufilt.engine.statistics import Known, Reduction, Statistics, run_statistics
 from gpufilt.filters.linear.scaled_masks import ScaledMask
-from gpufilt.filters.ridges.bells import TOPIC, responses, scratch_for
+from gpufilt.filters.ridges.derivative_masks import TOPIC, responses, scratch_for
 from gpufilt.filters.ridges.hessian import eigenvalues, hessian_masks, run_on_entries
 from gpufilt.lang.arithmetic import total
 from gpufilt.lang.elementary import exp, expm1

@@ -11,7 +11,7 @@ from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import DType
 from gpufilt.core.weights import Weights
 from gpufilt.core.windows import Reach, Window
-from gpufilt.lang.sums import Summed, SumProgram, trace_sums
+from gpufilt.lang.sums import Summed, SumProgram, merge_sums, trace_sums
 from gpufilt.lang.values import Value, fma
 from gpufilt.lang.window import Taps, WindowProgram
 
@@ -82,17 +82,11 @@ def _finished(taps: Taps, program: SumProgram, sums: Sequence[Value], result: DT
 
 def _box(taps: Taps, program: SumProgram, reach: Reach, result: DType) -> Value:
     """Floats go in the order of sums.cu, so that the choice between the two changes no bit."""
-
-    def merge(first: Sequence[Value], second: Sequence[Value]) -> Sequence[Value]:
-        if program.merge is None:
-            return [one + other for one, other in zip(first, second, strict=True)]
-        return program.merge(first, second, *program.arguments)
-
     rows, columns = _offsets(reach)
     lines = [[_terms(taps, program, y, x) for y in rows] for x in columns]
     if program.dtype.kind != "f" and program.merge is None:  # a row's sum serves the rows below
         lines = list(map(list, zip(*lines, strict=True)))
-    sums = functools.reduce(merge, [functools.reduce(merge, line) for line in lines])
+    sums = merge_sums(program, [merge_sums(program, line) for line in lines])
     return _finished(taps, program, sums, result)
 
 

@@ -13,18 +13,22 @@ from typing import BinaryIO
 import numpy as np
 import tifffile
 
-from gpufilt.io import gdal, nodata, ome, tiff_chain, tiff_descriptions, tiff_dialects, tiff_tags
+from gpufilt.io import gdal, nodata, ome
 from gpufilt.io.errors import check_size, too_large, truncated
 from gpufilt.io.formats import TIFF_DIALECTS, Source, Target
 from gpufilt.io.ifd import Reader
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Depth, Pixels
 from gpufilt.io.stacks import Stack, placeholder, read_whole, write_whole
-from gpufilt.io.tiff_descriptions import Arrangement, Form
-from gpufilt.io.tiff_dialects import METAMORPH_PLANES
-from gpufilt.io.tiff_pages import Page
-from gpufilt.io.tiff_tags import Tags
-from gpufilt.io.tiff_writer import Writer
+from gpufilt.io.tiff import chain as tiff_chain
+from gpufilt.io.tiff import descriptions as tiff_descriptions
+from gpufilt.io.tiff import dialects
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.descriptions import Arrangement, Form
+from gpufilt.io.tiff.dialects import METAMORPH_PLANES
+from gpufilt.io.tiff.pages import Page
+from gpufilt.io.tiff.tags import Tags
+from gpufilt.io.tiff.writer import Writer
 
 _inside = threading.local()
 logging.getLogger("tifffile").addFilter(lambda record: not getattr(_inside, "parsing", False))
@@ -59,7 +63,7 @@ def stacks(file: BinaryIO, source: Source) -> list[Stack]:
     common = Tags(dialect=reader.dialect, name=source.path.name)
     common = replace(common, wants_ome=source.path.suffix.lower() in TIFF_DIALECTS)
     with _unlogged():
-        dialect = tiff_dialects.reader_for(next(reader.directories(), {}))
+        dialect = dialects.reader_for(next(reader.directories(), {}))
         if dialect is not None:
             file.seek(0)
             pages, arrangement, loss = dialect(file, source)
@@ -73,7 +77,7 @@ def stacks(file: BinaryIO, source: Source) -> list[Stack]:
             pages = _with_untagged_pages(first, reader, source.max_pixels)
         runs = list(_runs(pages, source.path.name))
         if METAMORPH_PLANES in first.tags and len(runs) == 1:
-            runs = [(pages, tiff_dialects.stk_arrangement(first.stored.parent, len(pages)))]
+            runs = [(pages, dialects.stk_arrangement(first.stored.parent, len(pages)))]
             common = replace(common, wants_ome=True)
     bits = max(map(ome.significant_bits, tiff_tags.descriptions(first.tags)), default=0)
     return _with_masks([_stack(*run, common, bits, list(reader.losses)) for run in runs])

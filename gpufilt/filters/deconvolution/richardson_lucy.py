@@ -15,8 +15,8 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
+from gpufilt.filters.deconvolution.psf import TOPIC, point_spread
 from gpufilt.filters.deconvolution.scene import Scene, by_planes, compute, dot, quotients
-from gpufilt.filters.deconvolution.spread import TOPIC, point_spread
 from gpufilt.filters.denoising.shared import finite_mean
 from gpufilt.filters.denoising.sinusoids import Host
 from gpufilt.filters.frequency.function import Transfer

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
 from gpufilt.io.ifd import LONG, Dialect, Directory, Tag, serialise
-from gpufilt.io.tiff_coding import Coding
-from gpufilt.io.tiff_tags import SUB_IFDS
+from gpufilt.io.tiff.coding import Coding
+from gpufilt.io.tiff.tags import SUB_IFDS
 
 _FRAME_BYTES = 4
 

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
-from gpufilt.io import ome, tiff_descriptions, tiff_tags
+from gpufilt.io import ome
 from gpufilt.io.errors import RefusalError, damaged, truncated
 from gpufilt.io.foreign import CAMERA_RAW
 from gpufilt.io.ifd import Directory, Reader, number
-from gpufilt.io.tiff_descriptions import Form
-from gpufilt.io.tiff_tags import REDUCED, SUB_IFDS, SUBFILE_TYPE, Level
+from gpufilt.io.tiff import descriptions as tiff_descriptions
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.descriptions import Form
+from gpufilt.io.tiff.tags import REDUCED, SUB_IFDS, SUBFILE_TYPE, Level
 
 _WIDTH, _HEIGHT, _BITS, _PHOTOMETRIC, _SAMPLES, _PAGE_NUMBER = 256, 257, 258, 262, 277, 297
 _PLACES = ((273, 279), (324, 325))

@@ -15,7 +15,7 @@ from typing import BinaryIO
 import numpy as np
 
 from gpufilt.core.tiling import Index, cuts
-from gpufilt.io import gdal, nodata, tiff_descriptions, tiff_layout, tiff_rewriting, tiff_tags
+from gpufilt.io import gdal, nodata
 from gpufilt.io.formats import Target
 from gpufilt.io.ifd import Dialect
 from gpufilt.io.image import Image
@@ -24,9 +24,13 @@ from gpufilt.io.pyramids import Shrinking
 from gpufilt.io.samples import Pixels
 from gpufilt.io.spool import Spool, scratch_file
 from gpufilt.io.stacks import placeholder
-from gpufilt.io.tiff_coding import NONE, Coding, as_bilevel
-from gpufilt.io.tiff_layout import Entry
-from gpufilt.io.tiff_tags import Level, Tags
+from gpufilt.io.tiff import descriptions as tiff_descriptions
+from gpufilt.io.tiff import layout as tiff_layout
+from gpufilt.io.tiff import rewriting
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.coding import NONE, Coding, as_bilevel
+from gpufilt.io.tiff.layout import Entry
+from gpufilt.io.tiff.tags import Level, Tags
 
 CLASSIC_LIMIT = 2**32
 _HEADER_BYTES = 16
@@ -131,7 +135,7 @@ class Writer:
 
     def _entries(self, losses: list[str]) -> list[Entry]:
         """In GDAL's order: a page, its mask, its overviews, and theirs."""
-        tags = tiff_rewriting.directories(self._series, self._target.name, losses)
+        tags = rewriting.directories(self._series, self._target.name, losses)
         is_ome = "OME" in map(tiff_descriptions.kind, tiff_tags.descriptions(tags[0][0]))
         entries, waiting = list[Entry](), list[Entry]()
         for at, coding in enumerate(self._series):
@@ -141,7 +145,7 @@ class Writer:
                 if coding.image.colour != "mask":
                     entries, waiting = entries + waiting if waiting else entries, []
                 if (coding, page) in self._extremes:
-                    own = tiff_rewriting.with_extremes(own, self._extremes[coding, page], coding)
+                    own = rewriting.with_extremes(own, self._extremes[coding, page], coding)
                 levels = coding.source.levels[page * is_whole] if coding.source.levels else ()
                 made = list(self._pyramid(coding, page, levels, masks, losses))
                 is_nested = is_ome or any(level.is_nested for level in levels)
@@ -179,7 +183,7 @@ class Writer:
                 outline = replace(image, pixels=placeholder(shape, coding.form.dtype), axes="YXS")
                 own = Coding(outline, coding.source, level.tile, coding.order, coding.wanted)
                 self._store_spool(own, below.pixels)
-                yield Entry(own, 0, tiff_rewriting.of_level(level, coding, losses))
+                yield Entry(own, 0, rewriting.of_level(level, coding, losses))
                 above = below
 
     def _store_spool(self, coding: Coding, spool: Spool) -> None:

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 import imagecodecs
 import numpy as np
 
-from gpufilt.io import tiff_libtiff
 from gpufilt.io.errors import RefusalError
 from gpufilt.io.formats import Compression
 from gpufilt.io.ifd import LONG, LONG8, SHORT, Directory, Tag
 from gpufilt.io.image import Image
 from gpufilt.io.samples import Pixels, for_codec, pack_bits
 from gpufilt.io.stacks import strip_rows
-from gpufilt.io.tiff_descriptions import Form
-from gpufilt.io.tiff_tags import COLOUR_MAP, Tags
+from gpufilt.io.tiff import libtiff
+from gpufilt.io.tiff.descriptions import Form
+from gpufilt.io.tiff.tags import COLOUR_MAP, Tags
 
 NONE, _GROUP_4, _LZW, _DEFLATE, _PACKBITS, _ZSTD = 1, 4, 5, 8, 32773, 50000
 _CODES = {"none": NONE, "lzw": _LZW, "deflate": _DEFLATE, "zstd": _ZSTD, "group4": _GROUP_4}
@@ -92,7 +92,7 @@ class Coding:
             samples = np.pad(samples, [(0, missing[0]), (0, missing[1]), (0, 0)])
         if self.compression == _GROUP_4:  # Its codes are made for black as 1.
             is_inverted = self.photometric == _WHITE_IS_ZERO != self.source.shown_as
-            return tiff_libtiff.group4(samples[..., 0] ^ is_inverted)
+            return libtiff.group4(samples[..., 0] ^ is_inverted)
         samples = for_codec(samples)
         if self.predictor == _DIFFERENCES:
             samples = imagecodecs.delta_encode(samples, axis=-2)

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import tifffile
 
-from gpufilt.io import exif, nodata, tiff_descriptions
+from gpufilt.io import exif, nodata
 from gpufilt.io.ifd import (
     EXIF,
     GPS,
@@ -21,7 +21,8 @@ from gpufilt.io.ifd import (
     serialise,
 )
 from gpufilt.io.metadata import Metadata, Native, Resolution, known_spacing
-from gpufilt.io.tiff_descriptions import Form
+from gpufilt.io.tiff import descriptions as tiff_descriptions
+from gpufilt.io.tiff.descriptions import Form
 
 DESCRIPTION, COLOUR_MAP, SUB_IFDS, NODATA = 270, 320, 330, 42113
 DESCRIPTIONS = (DESCRIPTION, DESCRIPTION + REPEAT)
@@ -70,7 +71,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Tags(Native):
-    module = "tiff"
+    module = "tiff.codec"
     pages: tuple[Directory, ...] = ()
     form: Form | None = None
     dialect: Dialect = field(default_factory=Dialect)

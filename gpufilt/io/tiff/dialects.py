@@ -11,14 +11,14 @@ from typing import Any, BinaryIO, NamedTuple
 
 import tifffile
 
-from gpufilt.io import tiff_tags
 from gpufilt.io.errors import check_size, damaged
 from gpufilt.io.formats import Source
 from gpufilt.io.ifd import SHORT, UNDEFINED, Directory, Tag
 from gpufilt.io.metadata import known_spacing
-from gpufilt.io.tiff_descriptions import Arrangement
-from gpufilt.io.tiff_pages import Page
-from gpufilt.io.tiff_tags import ICC, Level
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.descriptions import Arrangement
+from gpufilt.io.tiff.pages import Page
+from gpufilt.io.tiff.tags import ICC, Level
 
 METAMORPH_PLANES = 33629
 _LSM, _NDPI, _MAGNIFICATION, _FOCUS, _PHOTOMETRIC = 34412, 65420, 65421, 65424, 262

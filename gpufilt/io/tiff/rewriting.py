@@ -8,14 +8,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from gpufilt.io import gdal, ome, previews, tiff_descriptions, tiff_tags
+from gpufilt.io import gdal, ome, previews
 from gpufilt.io.errors import RefusalError
 from gpufilt.io.ifd import BYTE, LONG, RATIONAL, SHORT, UNDEFINED, Directory, Reader, Tag
 from gpufilt.io.metadata import Metadata
 from gpufilt.io.samples import Pixels
-from gpufilt.io.tiff_coding import Coding
-from gpufilt.io.tiff_descriptions import Form, kind
-from gpufilt.io.tiff_tags import (
+from gpufilt.io.tiff import descriptions as tiff_descriptions
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.coding import Coding
+from gpufilt.io.tiff.descriptions import Form, kind
+from gpufilt.io.tiff.tags import (
     COLOUR_MAP,
     DESCRIPTION,
     DESCRIPTIONS,

@@ -5,7 +5,7 @@ import numpy as np
 from gpufilt.io.errors import damaged
 from gpufilt.io.ifd import Directory
 from gpufilt.io.samples import Depth, Pixels, is_grey, saturated
-from gpufilt.io.tiff_tags import COLOUR_MAP, ICC
+from gpufilt.io.tiff.tags import COLOUR_MAP, ICC
 
 _LUMA_WEIGHTS, _BLACK_AND_WHITE = 529, 532
 _D50 = np.array([0.96422, 1, 0.82521], np.float32)

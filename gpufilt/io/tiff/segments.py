@@ -14,12 +14,14 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from gpufilt.io import nodata, tiff_libtiff, tiff_tags
+from gpufilt.io import nodata
 from gpufilt.io.errors import damaged
 from gpufilt.io.ifd import SHORT, Directory, Tag
 from gpufilt.io.parallel import mapped
 from gpufilt.io.samples import Pixels
-from gpufilt.io.tiff_colours import rgb_from_ycbcr
+from gpufilt.io.tiff import libtiff
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.colours import rgb_from_ycbcr
 
 JPEG = (6, 7, 33007, 34892)
 OLD_JPEG, APERIO_YCBCR = 6, 33003
@@ -146,8 +148,8 @@ class Segments:
         stored, (height, width), samples = self._stored, self._size, planes.shape[-1]
         total = height * (len(run) - 1) + self._rows_of(run[-1])
         coding = (int(stored.predictor), samples, planes.dtype.kind, stored.bitspersample)
-        tags = tiff_libtiff.plain_tags(_LZW, *coding)
-        file = tiff_libtiff.wrapped(coded, height, (total, width), tags, stored.parent.byteorder)
+        tags = libtiff.plain_tags(_LZW, *coding)
+        file = libtiff.wrapped(coded, height, (total, width), tags, stored.parent.byteorder)
         (plane, top, _), (rows, _) = self._corner(run[0]), region
         is_inside = rows.start <= top and top + total <= rows.stop
         if not stored.is_tiled and is_inside and planes.shape[2] == width:
@@ -208,7 +210,7 @@ class Segments:
         tags = {code: self._tags[code] for code in _OF_YCBCR if code in self._tags}
         tags.setdefault(_SUBSAMPLING, Tag.of(SHORT, 2, 2))
         size, order = (self._rows_of(index), self._size[1]), self._stored.parent.byteorder
-        file = tiff_libtiff.wrapped([data], size[0], size, tags, order)
+        file = libtiff.wrapped([data], size[0], size, tags, order)
         return imagecodecs.tiff_decode(file, asrgb=True)[..., :3]
 
     def _old_jpeg(self) -> Pixels:

@@ -17,7 +17,7 @@ from gpufilt.core.windows import MAX_SIDE, Reach
 from gpufilt.engine.call import Call
 from gpufilt.engine.operation import operation
 from gpufilt.filters.linear.scaled_masks import ScaledMask, scaled_passes
-from gpufilt.filters.ridges.bells import TOPIC, run_joined
+from gpufilt.filters.ridges.derivative_masks import TOPIC, run_joined
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, fma, maximum, where
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from gpufilt.io import exif, nodata, tiff_segments, tiff_tags
+from gpufilt.io import exif, nodata
 from gpufilt.io.errors import RefusalError, check_size, damaged, truncated
 from gpufilt.io.foreign import CAMERA_RAW
 from gpufilt.io.formats import Source
@@ -17,9 +17,11 @@ from gpufilt.io.ifd import Directory, Tag, number
 from gpufilt.io.image import CHANNELS, Colour, Extra
 from gpufilt.io.raw import RawPlane
 from gpufilt.io.samples import Depth, Pixels, expand_palette, is_table, rescaled
-from gpufilt.io.tiff_colours import palette_of, rgb_from_lab, rgb_from_ycbcr
-from gpufilt.io.tiff_segments import APERIO_YCBCR, JPEG, OLD_JPEG, Segments
-from gpufilt.io.tiff_tags import COLOUR_MAP, ICC, NODATA, Level
+from gpufilt.io.tiff import segments
+from gpufilt.io.tiff import tags as tiff_tags
+from gpufilt.io.tiff.colours import palette_of, rgb_from_lab, rgb_from_ycbcr
+from gpufilt.io.tiff.segments import APERIO_YCBCR, JPEG, OLD_JPEG, Segments
+from gpufilt.io.tiff.tags import COLOUR_MAP, ICC, NODATA, Level
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, MASK, SEPARATED, YCBCR = range(7)
 LAB, ICC_LAB = 8, 9
@@ -128,7 +130,7 @@ class Page:
         elif photometric == YCBCR and (
             stored.compression == OLD_JPEG
             or (stored.compression in (*JPEG, APERIO_YCBCR) and self._interleaved == 3)
-            or (tiff_segments.is_subsampled(stored, self.tags) and self._interleaved == 3)
+            or (segments.is_subsampled(stored, self.tags) and self._interleaved == 3)
         ):
             self._photometric = photometric = RGB  # The decoder converts it.
         self.colour = _COLOURS[photometric]
@@ -199,7 +201,7 @@ class Page:
         coding = (stored.compression, stored.predictor, stored.fillorder)
         if (
             stored.is_tiled
-            or tiff_segments.is_subsampled(stored, self.tags)
+            or segments.is_subsampled(stored, self.tags)
             or coding != (1, 1, 1)
             or stored.bitspersample != 8 * stored.dtype.itemsize
         ):
