@@ -25,6 +25,8 @@ from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value
 
 _MOST_DIRECT_TAPS = {2: 441, 3: 125}  # by axes; beyond, the FFT costs less
+_MAGNITUDES = 1e-100, 1e100  # beyond, the sums of squares leave float64
+_LEAST_FILL, _FILL_GAP = 1e9, 1e6  # a fill value is this large, and this many times all others
 _SAMPLES_AT_ONCE = 1 << 20, 1 << 24  # on the host, on a GPU
 
 
@@ -127,6 +129,25 @@ def quotients(top: Array, bottom: Array, like: Array) -> Array:
     return ratio.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
 
+def _check_magnitudes(planes: Array) -> None:
+    """Undoing a blur mixes all pixels, so one that dwarfs the others would spoil every one."""
+    xp, sizes = library(planes), abs(planes).reshape(math.prod(planes.shape[:2]), -1)
+    sizes = xp.where(xp.isfinite(sizes), sizes, sizes.dtype.type(0))
+    for plane, top in zip(sizes, sizes.max(axis=1).tolist(), strict=True):
+        if top and not _MAGNITUDES[0] < top < _MAGNITUDES[1]:
+            raise ValueError(
+                f"images reach {top:.3g}, and deconvolution needs values from 1e-100 to 1e100; "
+                "scale them, or make a fill value NaN"
+            )
+        if top >= _LEAST_FILL:
+            rest = xp.where(plane < top, plane, plane.dtype.type(0))
+            if 0 < float(rest.max()) * _FILL_GAP < top:
+                raise ValueError(
+                    f"images hold {top:.3g}, which is taken for a fill value and would spread "
+                    "over the whole result; make it NaN, or the file's no-data value"
+                )
+
+
 def by_planes(
     source: Array, result: Array, restore: Callable[[Array, Any], Array], joint: bool = False
 ) -> None:
@@ -140,6 +161,8 @@ def by_planes(
 
     def run(index: tuple[slice, slice]) -> None:
         part = xp.moveaxis(source[index[0], ..., index[1]], -1, 1).astype(floats, order="C")
+        if source.dtype.kind == "f":
+            _check_magnitudes(part)
         planes = xp.ascontiguousarray(restore(part.reshape(-1, *part.shape[2:]), index))
         converted = convert(planes[..., None], result.dtype).reshape(part.shape)
         result[index[0], ..., index[1]] = xp.moveaxis(converted, 1, -1)

@@ -153,3 +153,14 @@ def test_the_errors_of_jpeg_are_not_amplified(tmp_path, name):
     gf.write_image(tmp_path / "blurred.jpg", blurred, quality=70)
     image, clean = gf.read_image(tmp_path / "blurred.jpg").pixels, data.camera()[:256, 128:384]
     assert psnr(clean, DECONVOLVERS[name](image, "defocus(3)")) > psnr(clean, image) + 2
+
+
+@pytest.mark.parametrize("function", [gf.deconvolve, gf.richardson_lucy])
+def test_values_that_would_spoil_every_pixel_are_refused(backend, rng, function):
+    image = rng.uniform(1, 200, (40, 40))
+    for unit in (1e-180, 1e180):
+        with pytest.raises(ValueError, match="from 1e-100 to 1e100"):
+            backend(function, image * unit, "gaussian_blur(1)")
+    image[:3, :3] = -1e20
+    with pytest.raises(ValueError, match=r"1e\+20, which is taken for a fill value"):
+        backend(function, image.astype(np.float32), "gaussian_blur(1)")
