@@ -26,6 +26,14 @@ def run_pixels(
     """
 
 
+def run_plane_pixels(
+    out: Array, program: PixelProgram, inputs: Sequence[Array], parameters: Sequence[float] = ()
+) -> None:
+    """``run_pixels`` on arrays that end with rows and columns."""
+    out, *inputs = (array.reshape(-1, *array.shape[-2:], 1) for array in (out, *inputs))
+    run_pixels(inputs, out, program, parameters)
+
+
 @primitive("reductions")
 def reduce_pixels(
     inputs: Sequence[Array], program: PixelProgram, parameters: Sequence[Any] = ()

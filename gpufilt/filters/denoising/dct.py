@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpufilt.backends.primitives.programs import run_plane_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
@@ -22,7 +23,6 @@ from gpufilt.filters.denoising.shared import (
     TOPIC,
     parameters_like,
     parse_clipped,
-    run_plane_pixels,
     store_planes,
     tiles,
     unclipped,

@@ -12,11 +12,10 @@ from functools import reduce
 from itertools import product
 from operator import add
 
-from gpufilt.backends.primitives.programs import run_window
+from gpufilt.backends.primitives.programs import run_plane_pixels, run_window
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.borders import Border
 from gpufilt.core.dtypes import key_dtype
-from gpufilt.filters.denoising.shared import run_plane_pixels
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, maximum, minimum, where
 from gpufilt.lang.window import Taps, WindowProgram

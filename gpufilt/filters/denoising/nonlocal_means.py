@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufilt.backends.primitives.patches import Likeness, average_similar, cost_limit, patch_pixels
+from gpufilt.backends.primitives.programs import run_plane_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library, upload
 from gpufilt.core.borders import Border, source_indices
@@ -24,7 +25,7 @@ from gpufilt.engine.operation import operation
 from gpufilt.engine.stage import Stage
 from gpufilt.filters.denoising import holes
 from gpufilt.filters.denoising.arguments import as_stacks, plane_levels
-from gpufilt.filters.denoising.shared import TOPIC, pedestal, run_plane_pixels
+from gpufilt.filters.denoising.shared import TOPIC, pedestal
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, where
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufilt.backends.primitives.frequency import BLOCK
+from gpufilt.backends.primitives.programs import run_plane_pixels
 from gpufilt.core import tiling
 from gpufilt.core.arrays import Array, empty, library, on_gpu, upload
 from gpufilt.core.dtypes import FLOAT32, DType, float_result
@@ -20,7 +21,6 @@ from gpufilt.filters.denoising.shared import (
     OPPONENTS,
     parameters_like,
     pedestal,
-    run_plane_pixels,
     unclipped,
 )
 from gpufilt.filters.denoising.shrinkage import add_doubled, halved_planes

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, library, on_gpu
 from gpufilt.core.dtypes import DType, float_result
@@ -13,7 +12,6 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.tiling import Tile, square_tiles
 from gpufilt.engine.call import Call
 from gpufilt.engine.conversion import convert
-from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, clamp, where
 
 TOPIC = "Measuring and choosing"
@@ -36,14 +34,6 @@ def store_planes(planes: Array, result: Array, tile: Tile) -> None:
     converted = convert(planes.reshape(-1, *planes.shape[2:], 1), result.dtype)
     for channel, plane in enumerate(converted.reshape(planes.shape)):
         result[(*tile.place[:3], channel)] = plane[tile.inner[:3]]
-
-
-def run_plane_pixels(
-    out: Array, program: PixelProgram, inputs: Sequence[Array], parameters: Sequence[float] = ()
-) -> None:
-    """``run_pixels`` on arrays that end with rows and columns."""
-    out, *inputs = (array.reshape(-1, *array.shape[-2:], 1) for array in (out, *inputs))
-    run_pixels(inputs, out, program, parameters)
 
 
 def parameters_like(model: Value, count: int) -> list[Value]:

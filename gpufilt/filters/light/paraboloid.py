@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufilt.backends.primitives.objects import lower_envelope
+from gpufilt.backends.primitives.programs import run_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty
 from gpufilt.core.dtypes import FLOAT64, DType, float_result, same_result
@@ -15,9 +15,9 @@ from gpufilt.core.layout import ChannelAxis
 from gpufilt.core.registry import whole_image
 from gpufilt.core.space import Spacing, parse_spacing
 from gpufilt.engine.call import Call
+from gpufilt.engine.extension import as_images
 from gpufilt.engine.operation import operation
 from gpufilt.filters.objects.distances import along
-from gpufilt.filters.objects.marks import map_pixels
 from gpufilt.lang.pixel import PixelProgram
 from gpufilt.lang.values import Value, maximum, where
 
@@ -72,12 +72,13 @@ def subtract_background(
         if scale is not None:
             scale.check(source)
         found = empty(source, source.shape, kind)
-        map_pixels([source], found, PixelProgram(_heights, (kind, light)))
+        pixels, heights = as_images(source), as_images(found)
+        run_pixels([pixels], heights, PixelProgram(_heights, (kind, light)))
         _erode(found, curvatures)
-        map_pixels([source, found], found, PixelProgram(_upside_down))
+        run_pixels([pixels, heights], heights, PixelProgram(_upside_down))
         _erode(found, curvatures)
         white = scale.high if scale is not None else 0
-        map_pixels([source, found], result, PixelProgram(_excess, (light,)), [white])
+        run_pixels([pixels, heights], as_images(result), PixelProgram(_excess, (light,)), [white])
 
     return call.run_whole(compute, result_type)
 
@@ -99,7 +100,7 @@ def _heights(inputs: Sequence[Value], kind: DType, light: bool) -> Value:
 
 def _upside_down(inputs: Sequence[Value]) -> Value:
     """A dilation is the erosion of the negative."""
-    return _if_finite(inputs[0], -inputs[1], np.inf)
+    return _if_finite(inputs[0], -inputs[1], math.inf)
 
 
 def _excess(inputs: Sequence[Value], light: bool) -> Value:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpufilt.backends.primitives.objects import label_components, select_components
+from gpufilt.backends.primitives.programs import run_plane_pixels
 from gpufilt.core import checks
 from gpufilt.core.arrays import Array, empty, library
 from gpufilt.core.dtypes import DType
@@ -20,7 +21,6 @@ from gpufilt.filters.objects.marks import (
     adjacency,
     as_lines,
     is_zero,
-    map_pixels,
     marks_of,
     parse_connectivity,
     run_on_planes,
@@ -106,7 +106,7 @@ def remove_small_objects(
         if dark:
             _fill_zeros(planes, kept, result, call.dtype, min_size > area)
         else:
-            map_pixels([planes, kept], result, PixelProgram(_cleared))
+            run_plane_pixels(result, PixelProgram(_cleared), [planes, kept])
 
     return run_on_planes(call, compute, call.dtype)
 
@@ -171,7 +171,7 @@ def _fill_zeros(
             steps = (1,) * (planes.ndim - 1)
             indices = nearest_zeros(zeros, empty(planes, planes.shape, np.float32), steps)
             sources.append(planes[xp.arange(len(planes)).reshape(-1, *steps), *indices])
-    map_pixels(sources, result, PixelProgram(_filled), [filling])
+    run_plane_pixels(result, PixelProgram(_filled), sources, [filling])
 
 
 def _cleared(inputs: Sequence[Value]) -> Value:

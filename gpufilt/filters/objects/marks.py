@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpufilt.backends.primitives.objects import Adjacency
-from gpufilt.backends.primitives.programs import run_pixels
+from gpufilt.backends.primitives.programs import run_plane_pixels
 from gpufilt.core import checks, notices
 from gpufilt.core.arrays import Array, clean, empty
 from gpufilt.core.dtypes import DType, limits
@@ -51,15 +51,6 @@ def on_planes(compute: Callable[[Array, Array], None], source: Array, result: Ar
     result.transpose(order)[...] = found
 
 
-def map_pixels(
-    inputs: Sequence[Array], out: Array, program: PixelProgram, parameters: Sequence[float] = ()
-) -> Array:
-    """``run_pixels`` on clean arrays of any one shape; returns ``out``."""
-    flat = [array.reshape(1, -1, out.shape[-1], 1) for array in (out, *inputs)]
-    run_pixels(flat[1:], flat[0], program, parameters)
-    return out
-
-
 def is_zero(pixel: Value) -> Value:
     """By its key, as a GPU would take a denormal for zero. That of -0 is -1."""
     key = pixel.ordinal()
@@ -74,9 +65,9 @@ def marks_of(planes: Array, dark: bool = False) -> Array:
     """uint8 that is non-zero in the foreground, and may be the input; or 1 in the background."""
     if planes.itemsize == 1 and not dark:
         return planes.view(np.uint8)
-    return map_pixels(
-        [planes], empty(planes, planes.shape, np.uint8), PixelProgram(_marked, (dark,))
-    )
+    marks = empty(planes, planes.shape, np.uint8)
+    run_plane_pixels(marks, PixelProgram(_marked, (dark,)), [planes])
+    return marks
 
 
 def as_lines(planes: Array) -> Array:
